@@ -1,0 +1,1 @@
+"""A Qiskit estimator that propagates Pauli observables backward and truncates them."""

@@ -1,0 +1,1 @@
+"""From a ``QuantumCircuit`` to a program of Pauli rotations and channels."""

@@ -1,0 +1,1 @@
+"""From a program and Pauli terms to values. Nothing here imports Qiskit."""

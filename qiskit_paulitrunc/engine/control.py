@@ -1,0 +1,85 @@
+"""What a running computation may use, and how it is watched and stopped."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class OverBudget(Exception):
+    """A run needs more memory, terms or work than it was given."""
+
+
+@dataclass
+class Control:
+    """The threads, memory and stop signal of one job.
+
+    Attributes:
+        num_threads: The most threads that work at once.
+        max_bytes: The most memory that the engine's arrays take.
+        stop: One word that kernels poll. Anything but zero ends the run.
+        report: Called now and then with the gates done, the gates in all and the terms held.
+    """
+
+    num_threads: int = 1
+    max_bytes: float = float("inf")
+    stop: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
+    report: Callable[[int, int, int], None] | None = None
+    position: tuple[int, int, int] = (0, 0, 0)
+
+    def check(self) -> None:
+        """Raise ``CancelledError`` if the run was told to stop."""
+        if self.stop[0]:
+            raise CancelledError("The job was cancelled.")
+
+    def reached(self, gates_done: int, gates: int, terms: int) -> None:
+        """Record how far the run has got."""
+        self.check()
+        self.position = (gates_done, gates, terms)
+        if self.report:
+            self.report(gates_done, gates, terms)
+
+    def require(self, num_bytes: float) -> None:
+        """Raise ``OverBudget`` unless this much memory in all is within the limit."""
+        if num_bytes > self.max_bytes:
+            raise OverBudget
+
+    def map(self, function: Callable[[int, int], T], count: int) -> list[T]:
+        """Return ``function(task, thread)`` for each task in ``range(count)``, using the threads.
+
+        Threads live only as long as the call, so nothing is left to a fork or to interpreter exit.
+        """
+        results: dict[int, T] = {}
+        errors: list[BaseException] = []
+        tasks = iter(range(count))
+
+        def work(thread: int) -> None:
+            try:
+                for task in tasks:
+                    self.check()
+                    if errors:
+                        return
+                    results[task] = function(task, thread)
+            except BaseException as error:
+                errors.append(error)
+
+        helpers = [
+            threading.Thread(target=work, args=(thread,), daemon=True)
+            for thread in range(1, min(self.num_threads, count))
+        ]
+        for helper in helpers:
+            helper.start()
+        work(0)
+        for helper in helpers:
+            helper.join()
+        if errors:
+            del errors[1:]
+            raise errors.pop()
+        return [results[task] for task in range(count)]

@@ -1,0 +1,106 @@
+"""Machine operations that Numba does not offer, in LLVM IR that suits every target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+
+
+def primitive(typer: Callable[..., Any]) -> Any:
+    """Declare an intrinsic. ``typer`` returns its signature and its code generator."""
+    return intrinsic(typer)
+
+
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call to one of LLVM's own functions."""
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+@primitive
+def popcount(_: Any, word: Any) -> Any:
+    """The number of set bits of a 64-bit word."""
+    return types.int64(word), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@primitive
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a 64-bit word, or 64 for zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.int64(word), generate
+
+
+@primitive
+def pointer(_: Any, array: Any) -> Any:
+    """The data of a contiguous array. Indexing it skips wraparound and reference counts.
+
+    The array must outlive the pointer, as an argument of the calling kernel does.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
+
+
+@primitive
+def shifted(_: Any, base: Any, count: Any) -> Any:
+    """The pointer ``count`` items past ``base``."""
+    return base(base, types.int64), lambda context, builder, _, args: builder.gep(args[0], args[1:])
+
+
+@primitive
+def as_float(_: Any, word: Any) -> Any:
+    """The float whose bits a word holds."""
+    return types.float64(word), lambda context, builder, _, args: builder.bitcast(args[0], _F64)
+
+
+@primitive
+def as_word(_: Any, number: Any) -> Any:
+    """The bits of a float."""
+    signature = types.int64(types.float64)
+    return signature, lambda context, builder, _, args: builder.bitcast(args[0], _I64)
+
+
+@primitive
+def prefetch(_: Any, address: Any) -> Any:
+    """Start loading a cache line."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = builder.bitcast(args[0], cgutils.voidptr_t)
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(3), _I32(1))
+        return context.get_dummy_value()
+
+    return types.void(address), generate
+
+
+@primitive
+def transpose_bits(_: Any, words: Any) -> Any:
+    """Transpose in place the 64 × 64 bit matrix at a pointer, by six rounds of block swaps."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(_I64, 64)
+        address = builder.bitcast(args[0], vector.as_pointer())
+        rows = builder.load(address, align=8)
+        for step in (32, 16, 8, 4, 2, 1):
+            low = sum(1 << bit for bit in range(64) if not bit & step)
+            order = ir.VectorType(_I32, 64)([row ^ step for row in range(64)])
+            others = builder.shuffle_vector(rows, rows, order)
+            turn = vector([64 - step if row & step else step for row in range(64)])
+            moved = call_llvm(builder, "llvm.fshl.v64i64", vector, others, others, turn)
+            kept = vector([~low if row & step else low for row in range(64)])
+            rows = builder.xor(moved, builder.and_(builder.xor(rows, moved), kept))
+        builder.store(rows, address, align=8)
+        return context.get_dummy_value()
+
+    return types.void(words), generate

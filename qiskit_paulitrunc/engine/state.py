@@ -1,0 +1,40 @@
+"""What the engines need to know of an initial state."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .control import Control
+from .paulis import Terms, num_words
+
+
+class Readout(NamedTuple):
+    """An operator's value on a state.
+
+    Attributes:
+        expectations: One value for each term. The operator's value is ``coeffs @ expectations``.
+        standard_error: The statistical error of that value, for a state known from samples.
+    """
+
+    expectations: np.ndarray
+    standard_error: float = 0.0
+
+
+class State(ABC):
+    """A state whose Pauli expectation values are known. It is immutable and picklable."""
+
+    num_qubits: int
+
+    @abstractmethod
+    def read(self, terms: Terms, control: Control) -> Readout:
+        """Evaluate terms whose keys span all of the state's qubits."""
+
+    def symmetries(self) -> np.ndarray:
+        """Keys of strings that commute with the state.
+
+        A term that anticommutes with one of them has the expectation value zero, exactly.
+        """
+        return np.zeros((0, 2 * num_words(self.num_qubits)), dtype=np.int64)
