@@ -1,1 +1,5 @@
-"""From a ``QuantumCircuit`` to a program of Pauli rotations and channels."""
+"""From a ``QuantumCircuit`` to a ``Program``: lower to steps, unroll them, emit operations."""
+
+from .compiler import CompiledCircuit, compile_circuit
+
+__all__ = ["CompiledCircuit", "compile_circuit"]

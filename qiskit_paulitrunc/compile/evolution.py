@@ -1,0 +1,88 @@
+"""The product formula of a ``PauliEvolutionGate`` as steps."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from types import MappingProxyType
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Barrier
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.quantum_info import SparseObservable
+from qiskit.synthesis import EvolutionSynthesis, LieTrotter, ProductFormula, QDrift
+
+from .gates import pauli_rotation
+from .steps import (
+    BARRIER,
+    CALL,
+    Angle,
+    Body,
+    Call,
+    Rotation,
+    Step,
+    check_size,
+    make_body,
+    rotation_steps,
+)
+
+#: A term with more projectors is left to Qiskit's multi-controlled synthesis.
+MAX_EXPANDED_PROJECTORS = 10
+
+#: Each projector is ``(I + sign * P) / 2``.
+_PROJECTORS = MappingProxyType(
+    {"0": ("Z", 1), "1": ("Z", -1), "+": ("X", 1), "-": ("X", -1), "r": ("Y", 1), "l": ("Y", -1)}
+)
+
+
+def is_plain_formula(synthesis: EvolutionSynthesis) -> bool:
+    """Whether a synthesis builds just the rotations that its ``expand`` lists."""
+    return (
+        type(synthesis).synthesize is ProductFormula.synthesize
+        and synthesis.atomic_evolution is None
+    )
+
+
+def formula_body(
+    gate: PauliEvolutionGate, formula: ProductFormula, lower: Callable[[QuantumCircuit], Body]
+) -> Body:
+    """The rotations of a plain product formula, and the barriers that it asks for."""
+    check_size(_formula_length(gate, formula))
+    barrier = (BARRIER, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
+    steps: list[Step] = []
+    for label, qubits, angle in formula.expand(gate):
+        if steps and formula.insert_barriers:
+            steps.append(barrier)
+        if sum(letter in _PROJECTORS for letter in label) > MAX_EXPANDED_PROJECTORS:
+            term = PauliEvolutionGate(SparseObservable(label[::-1]), angle / 2)
+            steps.append((CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
+        else:
+            steps += rotation_steps(term_rotations(label, qubits, angle))
+            check_size(len(steps))
+    return make_body(steps)
+
+
+def term_rotations(label: str, qubits: Sequence[int], angle: Angle) -> list[Rotation]:
+    """``exp(-i angle/2 T)`` for a product of Paulis and ``k`` projectors: 2^k rotations."""
+    if _PROJECTORS.keys().isdisjoint(label):
+        return [pauli_rotation(label, qubits, angle)]
+    choices = [
+        [("I", 1), _PROJECTORS[letter]] if letter in _PROJECTORS else [(letter, 1)]
+        for letter in label
+    ]
+    share = angle / math.prod(map(len, choices))
+    rotations = []
+    for choice in itertools.product(*choices):
+        letters, signs = zip(*choice, strict=True)
+        rotations.append(pauli_rotation("".join(letters), qubits, math.prod(signs) * share))
+    return rotations
+
+
+def _formula_length(gate: PauliEvolutionGate, formula: ProductFormula) -> int:
+    """About how many terms ``expand`` would list."""
+    operators = gate.operator if isinstance(gate.operator, list) else [gate.operator]
+    if isinstance(formula, QDrift):
+        norm = sum(abs(coeff) for operator in operators for coeff in operator.coeffs)
+        return int(2 * (norm * float(gate.time)) ** 2 * formula.reps)
+    return sum(map(len, operators)) * formula.reps * 5 ** max(0, formula.order // 2 - 1)

@@ -1,0 +1,288 @@
+"""Circuits as trees of steps. An operation that occurs many times is lowered once."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit import circuit as qc
+from qiskit.circuit import library
+from qiskit.quantum_info import Clifford
+from qiskit.synthesis import MatrixExponential, synth_permutation_basic
+
+from . import steps as st
+from .channels import is_channel
+from .evolution import formula_body, is_plain_formula
+from .gates import GATES, STANDARD_GATES, pauli_rotation, redefined_names, redefines
+from .modifiers import modified_body
+from .steps import Body, Call, Qubits, Step, make_body, rotation_steps
+from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary
+
+#: The most amplitudes or diagonal entries that are handed to Qiskit's synthesis.
+MAX_AMPLITUDES = 2**12
+
+_JUMPS = (qc.BreakLoopOp, qc.ContinueLoopOp)
+_AMPLITUDE_LISTS = (library.StatePreparation, library.DiagonalGate, library.UCGate)
+_PASSED_ON = MappingProxyType(
+    {
+        qc.Barrier: st.BARRIER,
+        qc.Measure: st.MEASURE,
+        qc.Reset: st.RESET,
+        qc.Delay: st.DELAY,
+        qc.Store: st.CLASSICAL,
+    }
+)
+
+
+class _Indices(dict):
+    """The positions of tuples of bits, worked out on first use."""
+
+    def __init__(self, bits: list[Any]) -> None:
+        self._positions = {bit: position for position, bit in enumerate(bits)}
+
+    def __missing__(self, bits: tuple[Any, ...]) -> Qubits:
+        found = self[bits] = tuple([self._positions[bit] for bit in bits])
+        return found
+
+
+class Lowering:
+    """Lowers one circuit, marking a ``SITE`` at each instruction whose label or name is noisy."""
+
+    def __init__(self, noisy: frozenset[str] = frozenset()) -> None:
+        self._noisy = noisy
+        self._noiseless: Lowering = Lowering() if noisy else self
+        self._tabled = GATES.keys() - redefined_names(GATES)
+        self._bodies: dict[object, tuple[object, Body]] = {}
+        self._syntheses: dict[int, Any] = {}
+        self._depth = 0
+
+    def circuit(self, circuit: QuantumCircuit, in_loop: bool = False) -> Body:
+        """The body of a circuit, up to a ``break`` or ``continue`` if it is that of a loop."""
+        steps: list[Step] = []
+        if circuit.global_phase != 0:
+            steps.append((st.PAULI, (), (), -2 * circuit.global_phase))
+        qubits, clbits = _Indices(circuit.qubits), _Indices(circuit.clbits)
+        tabled, noisy, append, gate = self._tabled, self._noisy, steps.append, st.GATE
+        for instruction in circuit.data[:]:
+            name, sites = instruction.name, qubits[instruction.qubits]
+            if name in tabled and instruction.is_standard_gate():
+                append((gate, sites, name, instruction.params))
+                if noisy and (key := instruction.label or name) in noisy:
+                    append((st.SITE, sites, key, None))
+            elif in_loop and isinstance(instruction.operation, _JUMPS):
+                break
+            else:
+                steps += self._steps(instruction.operation, sites, clbits[instruction.clbits])
+        return make_body(steps)
+
+    def operation(self, operation: Any) -> Body:
+        """The body of one operation."""
+        qubits, clbits = tuple(range(operation.num_qubits)), tuple(range(operation.num_clbits))
+        return make_body(self._steps(operation, qubits, clbits))
+
+    def _steps(self, operation: Any, qubits: Qubits, clbits: Qubits) -> list[Step]:
+        known = _known_class(type(operation))
+        if known is None and is_channel(operation):
+            return [(st.CHANNEL, qubits, None, (operation, ()))]
+        kind = _PASSED_ON.get(known)
+        named = kind in (st.MEASURE, st.RESET)
+        key = operation.name if named else getattr(operation, "label", None) or operation.name
+        if kind is not None:
+            return [(kind, qubits, key if key in self._noisy else None, (operation, clbits))]
+        site = [(st.SITE, qubits, key, None)] if key in self._noisy else []
+        if known is library.UnitaryGate and len(qubits) == 2:
+            return [(st.MATRIX, qubits, None, operation.params[0]), *site]
+        if _has_open_control(operation) and self._noisy:
+            return [(st.CALL, qubits, None, Call(self.circuit(operation.definition)))]
+        lowering = self if not site and _is_container(operation) else self._noiseless
+        return [(st.CALL, qubits, None, Call(lowering._body(operation, known), clbits)), *site]
+
+    def _body(self, operation: Any, known: type | None) -> Body:
+        alike = known in _WIDE_STANDARD_GATES and not _has_open_control(operation)
+        key = known if alike else id(operation)
+        if key not in self._bodies:
+            self._depth += 1
+            st.check_depth(self._depth)
+            body = _LOWERERS.get(known, Lowering._definition)(self, operation)
+            self._depth -= 1
+            if operation.num_qubits == 2 and _is_gate(operation) and not _links(body):
+                body = make_body([*body.steps, *rotation_steps([LINK])])
+            self._bodies[key] = (operation, body)  # Holding the operation keeps its id unique.
+        return self._bodies[key][1]
+
+    def _definition(self, operation: Any) -> Body:
+        if _has_only_matrix(operation):
+            return self._matrix(operation)
+        if isinstance(operation, _AMPLITUDE_LISTS) and len(operation.params) > MAX_AMPLITUDES:
+            raise ValueError(
+                f"'{operation.name}' has {len(operation.params):,} entries, above the limit of "
+                f"{MAX_AMPLITUDES:,}. Write it as a circuit, or pass a state as initial_state."
+            )
+        definition = _call_bound(operation, lambda: getattr(operation, "definition", None))
+        if definition is not None:
+            return self.circuit(definition)
+        if hasattr(operation, "__array__"):
+            return self._matrix(operation)
+        raise ValueError(
+            f"The instruction '{operation.name}' is opaque: it has no definition and no matrix. "
+            "Give it a definition, replace it with standard gates, or remove it."
+        )
+
+    def _standard(self, gate: Any) -> Body:
+        name = _STANDARD_NAMES[_known_class(type(gate))]
+        if name not in GATES or _has_open_control(gate):
+            return self.circuit(gate.definition)
+        return make_body([(st.GATE, tuple(range(gate.num_qubits)), name, list(gate.params))])
+
+    def _matrix(self, gate: Any) -> Body:
+        check_matrix_width(gate.name, gate.num_qubits)
+        matrix = np.asarray(_call_bound(gate, gate.to_matrix), dtype=complex)
+        if gate.num_qubits == 2:
+            return make_body([(st.MATRIX, (0, 1), None, matrix)])
+        if gate.num_qubits == 0:
+            return make_body([(st.PAULI, (), (), -2 * float(np.angle(matrix.item())))])
+        return make_body(rotation_steps(matrix_rotations(nearest_unitary(matrix))))
+
+    def _controlled(self, gate: qc.ControlledGate) -> Body:
+        """Qiskit defines a controlled matrix by a synthesis that may only approximate it."""
+        base = gate.base_gate
+        if gate.num_qubits != gate.num_ctrl_qubits + base.num_qubits or not _holds_matrix(base):
+            return self._definition(gate)
+        control = qc.ControlModifier(gate.num_ctrl_qubits, gate.ctrl_state)
+        return modified_body(self.operation(base), base.num_qubits, [control], self.operation)
+
+    def _annotated(self, operation: qc.AnnotatedOperation) -> Body:
+        base = operation.base_op
+        body = self.operation(base)
+        return modified_body(body, base.num_qubits, operation.modifiers, self.operation)
+
+    def _evolution(self, gate: library.PauliEvolutionGate) -> Body:
+        # A random formula draws from a copy, so that compiling again gives the same circuit.
+        synthesis = copy.deepcopy(gate.synthesis, self._syntheses)
+        if is_plain_formula(synthesis):
+            return _call_bound(gate, lambda: formula_body(gate, synthesis, self.circuit))
+        if isinstance(synthesis, MatrixExponential):
+            check_matrix_width(gate.name, gate.num_qubits)
+        return self.circuit(_call_bound(gate, lambda: synthesis.synthesize(gate)))
+
+    def _pauli_product(self, gate: Any) -> Body:
+        label = gate.pauli().to_label()[::-1]
+        return make_body(rotation_steps([pauli_rotation(label, range(len(label)), gate.params[0])]))
+
+    def _loop(self, loop: qc.ForLoopOp) -> Body:
+        values, parameter, circuit = loop.params
+        body = self.circuit(circuit, in_loop=True)
+        jumps = (i.operation for i in circuit.data if not i.is_standard_gate())
+        if isinstance(next((op for op in jumps if isinstance(op, _JUMPS)), None), qc.BreakLoopOp):
+            values = values[:1]
+        st.check_size(len(values[: st.MAX_STEPS + 1]))
+        bound = parameter if isinstance(parameter, qc.Parameter) else None
+        call = Call(body, tuple(range(loop.num_clbits)), values, bound)
+        return make_body([(st.CALL, tuple(range(loop.num_qubits)), None, call)])
+
+    def _feed_forward(self, operation: qc.Instruction) -> Body:
+        raise ValueError(
+            f"The instruction '{operation.name}' is classical feed-forward, which is not "
+            "supported. Replace a measurement and the gates it conditions with controlled gates."
+        )
+
+
+_STANDARD_NAMES = MappingProxyType(
+    {gate.base_class: name for name, gate in STANDARD_GATES.items() if isinstance(gate, qc.Gate)}
+)
+_WIDE_STANDARD_GATES = frozenset(
+    gate.base_class for gate in STANDARD_GATES.values() if gate.num_qubits > 2 and not gate.params
+)
+_LOWERERS: Mapping[type | None, Callable[[Lowering, Any], Body]] = MappingProxyType(
+    {
+        **dict.fromkeys(_STANDARD_NAMES, Lowering._standard),
+        library.UnitaryGate: Lowering._matrix,
+        library.HamiltonianGate: Lowering._matrix,
+        library.PauliEvolutionGate: Lowering._evolution,
+        library.PermutationGate: lambda self, g: self.circuit(synth_permutation_basic(g.pattern)),
+        Clifford: lambda self, clifford: self.circuit(clifford.to_circuit()),
+        qc.ControlledGate: Lowering._controlled,
+        qc.AnnotatedOperation: Lowering._annotated,
+        qc.BoxOp: lambda self, box: self.circuit(box.blocks[0]),
+        qc.ForLoopOp: Lowering._loop,
+        **dict.fromkeys((qc.ControlFlowOp, *_JUMPS), Lowering._feed_forward),
+        **(
+            {library.PauliProductRotationGate: Lowering._pauli_product}
+            if hasattr(library, "PauliProductRotationGate")
+            else {}
+        ),
+    }
+)
+
+
+def _known_class(cls: type) -> type | None:
+    """The class with a rule of its own that ``cls`` inherits its meaning from."""
+    for parent in cls.__mro__:
+        if parent in _LOWERERS or parent in _PASSED_ON:
+            return parent
+        if redefines(parent):
+            break
+    return None
+
+
+def _has_only_matrix(operation: Any) -> bool:
+    """Whether a subclass gives a new matrix and inherits a definition that no longer fits it."""
+    first, *others = [*filter(redefines, type(operation).__mro__), object]
+    inherits = any(parent in _LOWERERS for parent in others if parent is not qc.ControlledGate)
+    return inherits and vars(first).keys().isdisjoint({"_define", "definition"})
+
+
+def _has_open_control(gate: Any) -> bool:
+    return isinstance(gate, qc.ControlledGate) and gate.ctrl_state != 2**gate.num_ctrl_qubits - 1
+
+
+def _is_gate(operation: Any) -> bool:
+    return isinstance(operation, qc.Gate | Clifford | qc.AnnotatedOperation)
+
+
+def _is_container(operation: Any) -> bool:
+    """Whether an operation only groups the user's own instructions, which then take noise."""
+    cls = getattr(operation, "base_class", type(operation))
+    return cls in (qc.Gate, qc.Instruction, qc.BoxOp, qc.ForLoopOp) or not (
+        cls.__module__.startswith("qiskit.")
+    )
+
+
+def _holds_matrix(gate: Any, depth: int = 0) -> bool:
+    """Whether a gate is a matrix, or a fixed custom gate with one near its surface.
+
+    The base of a controlled gate is not updated when parameters are bound, so a base that ever had
+    any does not count.
+    """
+    if isinstance(gate, library.UnitaryGate):
+        return True
+    if type(gate) is not qc.Gate or gate.params or gate.definition is None or depth > 3:
+        return False
+    inner = (i.operation for i in gate.definition.data if not i.is_standard_gate())
+    return any(_holds_matrix(operation, depth + 1) for operation in inner)
+
+
+def _links(body: Body) -> bool:
+    """Whether a body on two qubits has a step on both."""
+    return any(
+        len(qubits) == 2 and (kind != st.CALL or (bool(data.values) and _links(data.body)))
+        for kind, qubits, _, data in body.steps
+        if kind < st.SITE or kind == st.CALL
+    )
+
+
+def _call_bound(operation: Any, build: Callable[[], Any]) -> Any:
+    """Call ``build``, and explain its failure if that is due to unbound parameters."""
+    try:
+        return build()
+    except TypeError as error:
+        if not any(getattr(value, "parameters", None) for value in operation.params):
+            raise
+        raise ValueError(
+            f"'{operation.name}' cannot be decomposed while its parameters are unbound. "
+            "Bind them with assign_parameters() first."
+        ) from error

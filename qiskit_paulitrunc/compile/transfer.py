@@ -1,0 +1,64 @@
+"""Pauli transfer matrices, in the index order and the picture of ``engine.program``."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+#: The matrix of each letter.
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
+PAULIS.flags.writeable = False
+
+#: Entries this close to 0 or ±1 differ from it by rounding.
+_DUST = 2e-15
+
+
+def conjugation_matrices(operators: np.ndarray) -> np.ndarray:
+    """The transfer matrix of ``P -> K† P K`` for each ``K`` of an array ``(count, d, d)``."""
+    count, size, _ = operators.shape
+    basis = _pauli_basis(size.bit_length() - 1)
+    transposed = operators.swapaxes(1, 2)
+    products = transposed.conj()[:, :, None, :, None] * transposed[:, None, :, None, :]
+    return (basis.conj() @ products.reshape(count, size**2, size**2) @ basis.T).real / size
+
+
+def superoperator_matrix(superoperator: np.ndarray) -> np.ndarray:
+    """The transfer matrix of a channel, from the data of its ``SuperOp``."""
+    num_qubits = len(superoperator).bit_length() // 2
+    basis = _pauli_basis(num_qubits)
+    return (basis.conj() @ superoperator.T @ basis.T).real / 2**num_qubits
+
+
+def without_dust(matrices: np.ndarray) -> np.ndarray:
+    """Transfer matrices of trace-preserving maps, with exact zeros and ones made exact again."""
+    nearest = np.rint(matrices) + 0.0
+    cleaned = np.where(np.abs(matrices - nearest) < _DUST, nearest, matrices)
+    cleaned[..., :, 0] = 0.0
+    cleaned[..., 0, 0] = 1.0
+    return np.ascontiguousarray(cleaned)
+
+
+def shrinking_matrix(factors: tuple[float, ...], shifts: tuple[float, ...]) -> np.ndarray:
+    """The one-qubit map that takes each of X, Z, Y to ``factor * P + shift * I``."""
+    matrix = np.diag([1.0, *factors])
+    matrix[0, 1:] = shifts
+    return matrix
+
+
+def embed(matrix: np.ndarray, qubits: tuple[int, ...], num_qubits: int) -> np.ndarray:
+    """A transfer matrix on ``qubits`` as one on all ``num_qubits``."""
+    order = [*qubits, *(qubit for qubit in range(num_qubits) if qubit not in qubits)]
+    indices = np.arange(4**num_qubits)
+    source = sum((indices >> 2 * qubit & 3) << 2 * site for site, qubit in enumerate(order))
+    padded = np.kron(np.eye(4 ** (num_qubits - len(qubits))), matrix)
+    return padded[source][:, source]
+
+
+@cache
+def _pauli_basis(num_qubits: int) -> np.ndarray:
+    """Row ``i`` is the flattened matrix of the Pauli with index ``i``."""
+    paulis = [np.ones((1, 1))]
+    for _ in range(num_qubits):
+        paulis = [np.kron(high, low) for high in PAULIS for low in paulis]
+    return np.reshape(paulis, (4**num_qubits, -1))
