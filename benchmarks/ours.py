@@ -1,0 +1,79 @@
+"""Time this package on one workload: ``python ours.py WORKLOAD MODE GATES OPTIONS``.
+
+MODE is ``new`` (a new estimator, compiling included), ``repeat`` (a second run on one estimator,
+at new parameter values if there are any) or ``gradient`` (likewise, of the gradient). GATES is
+``original`` or ``native``. OPTIONS are the estimator's, as JSON. Prints one JSON line.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+from measure import report
+from qiskit import QuantumCircuit, generate_preset_pass_manager
+from workloads import WORKLOADS, Workload
+
+from qiskit_paulitrunc import PauliTruncEstimator
+
+Run = Callable[[], float | None]
+
+
+def with_native_gates(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Rewrite each two-qubit gate, where it stands, to cz, sx and rz."""
+    translator = generate_preset_pass_manager(1, basis_gates=["cz", "sx", "rz"])
+    out = circuit.copy_empty_like()
+    for item in circuit.data:
+        if len(item.qubits) != 2:
+            out.append(item)
+            continue
+        gate = QuantumCircuit(2)
+        gate.append(item.operation, [0, 1])
+        out.compose(translator.run(gate), item.qubits, inplace=True)
+    return out
+
+
+def evaluate(estimator: PauliTruncEstimator, work: Workload) -> float:
+    pub = (work.circuit, work.observable, work.parameter_values)
+    return float(estimator.run([pub]).result()[0].data.evs)
+
+
+def at_other_values(work: Workload) -> Workload:
+    if work.parameter_values is None:
+        return work
+    return replace(work, parameter_values=work.parameter_values + 0.1)
+
+
+def new(work: Workload, options: dict) -> Run:
+    evaluate(PauliTruncEstimator(**options), replace(work, circuit=work.circuit.copy()))
+    return lambda: evaluate(PauliTruncEstimator(**options), work)
+
+
+def repeat(work: Workload, options: dict) -> Run:
+    estimator = PauliTruncEstimator(**options)
+    evaluate(estimator, at_other_values(work))
+    return lambda: evaluate(estimator, work)
+
+
+def gradient(work: Workload, options: dict) -> Run:
+    from qiskit_paulitrunc.gradients import PauliTruncGradient
+
+    differentiator = PauliTruncGradient(PauliTruncEstimator(**options))
+
+    def run(at: Workload = work) -> None:
+        differentiator.run([at.circuit], [at.observable], [at.parameter_values]).result()
+
+    run(at_other_values(work))
+    return run
+
+
+MODES = {"new": new, "repeat": repeat, "gradient": gradient}
+
+if __name__ == "__main__":
+    name, mode, gates, options = sys.argv[1:]
+    work = WORKLOADS[name]()
+    if gates == "native":
+        work = replace(work, circuit=with_native_gates(work.circuit))
+    report(MODES[mode](work, json.loads(options)))

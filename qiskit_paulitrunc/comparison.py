@@ -1,0 +1,250 @@
+"""Values measured on hardware, lined up with simulated ones."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit.primitives import PrimitiveResult, PubResult
+from qiskit.utils import LazyImportTester
+
+if TYPE_CHECKING:
+    import pandas
+
+__all__ = ["Comparison", "compare", "load_result"]
+
+_PANDAS = LazyImportTester("pandas", install="pip install 'qiskit-paulitrunc[plot]'")
+_RUNTIME = LazyImportTester(
+    "qiskit_ibm_runtime", name="qiskit-ibm-runtime", install="pip install qiskit-ibm-runtime"
+)
+_HOW_TO_SAVE = "Save it with json.dump(job.result(), file, cls=qiskit_ibm_runtime.RuntimeEncoder)."
+_ROUNDING = 1e-12
+_PRINTED_ROWS = 60
+
+_Source: TypeAlias = (
+    PrimitiveResult | PubResult | Sequence[PubResult] | str | os.PathLike | ArrayLike
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Two sets of values with their errors, as flat arrays: pub after pub, each in C order.
+
+    Make one with `compare`. It prints as a table.
+    """
+
+    labels: tuple[str, ...]
+    hardware: np.ndarray
+    hardware_stds: np.ndarray
+    simulation: np.ndarray
+    simulation_stds: np.ndarray
+
+    @property
+    def differences(self) -> np.ndarray:
+        """hardware - simulation."""
+        return self.hardware - self.simulation
+
+    @property
+    def combined_stds(self) -> np.ndarray:
+        """sqrt(hardware_stds² + simulation_stds²)."""
+        return np.hypot(self.hardware_stds, self.simulation_stds)
+
+    @property
+    def z_scores(self) -> np.ndarray:
+        """differences / combined_stds: 0 for values equal to rounding, else ±inf with no error."""
+        equal = np.isclose(self.hardware, self.simulation, rtol=_ROUNDING, atol=_ROUNDING)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(equal, 0.0, self.differences / self.combined_stds)
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        """Return every row, indexed by label, with a column for each array of this class."""
+        _PANDAS.require_now("Comparison.to_dataframe")
+        import pandas
+
+        names = ["hardware", "hardware_stds", "simulation", "simulation_stds"]
+        names += ["differences", "combined_stds", "z_scores"]
+        index = pandas.Index(self.labels, name="label")
+        return pandas.DataFrame({name: getattr(self, name) for name in names}, index=index)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        columns = [
+            ["", *self.labels],
+            ["hardware", *(f"{value:.5f}" for value in self.hardware)],
+            ["std", *(f"{std:.2g}" for std in self.hardware_stds)],
+            ["simulation", *(f"{value:.5f}" for value in self.simulation)],
+            ["std", *(f"{std:.2g}" for std in self.simulation_stds)],
+            ["difference", *(f"{value:+.5f}" for value in self.differences)],
+            ["z", *(f"{z:+.1f}" if np.isfinite(z) else "-" for z in self.z_scores)],
+        ]
+        padded = [np.char.rjust(cells, max(map(len, cells))) for cells in columns]
+        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+        if len(self) > _PRINTED_ROWS:
+            hidden = f"... {len(self) - _PRINTED_ROWS} more rows; to_dataframe() has them all"
+            lines[1 + _PRINTED_ROWS // 2 : -_PRINTED_ROWS // 2] = [hidden]
+        return "\n".join([*lines, self._summary()])
+
+    def _summary(self) -> str:
+        scores = self.z_scores[np.isfinite(self.z_scores)]
+        sentences = []
+        if len(scores):
+            within, rms = np.sum(np.abs(scores) <= 2), np.sqrt(np.mean(scores**2))
+            sentences.append(f"{within} of {len(scores)} within 2 errors; rms z = {rms:.1f}.")
+        if len(scores) < len(self):
+            sentences.append(f"{len(self) - len(scores)} without z: no error given, or NaN.")
+        return " ".join(sentences)
+
+
+def compare(
+    hardware: _Source,
+    simulation: _Source,
+    *,
+    hardware_stds: ArrayLike | None = None,
+    simulation_stds: ArrayLike | None = None,
+    labels: Sequence[Any] | None = None,
+) -> Comparison:
+    """Line up two sets of expectation values: z = (hardware - simulation) / combined error.
+
+    Args:
+        hardware: An estimator's `PrimitiveResult`, a `PubResult` or a list of them, a saved
+            result (see `load_result`), or an array of values.
+        simulation: The same, with pubs of the same shapes. One array also matches several pubs
+            if its first axis runs over them.
+        hardware_stds: Errors that replace the result's `stds`: one number, or one for each value.
+            An array of values has no error without them.
+        simulation_stds: The same for the simulation, such as its `error_bounds`.
+        labels: A name for each value. The default is the pub's number and the index within it.
+    """
+    measured, simulated = _pubs(hardware, "hardware"), _pubs(simulation, "simulation")
+    shapes = _common_shapes(*([evs.shape for evs, _ in pubs] for pubs in (measured, simulated)))
+    return Comparison(
+        _labels(labels, shapes),
+        *_flatten(measured, hardware_stds, "hardware_stds"),
+        *_flatten(simulated, simulation_stds, "simulation_stds"),
+    )
+
+
+def load_result(source: str | bytes | os.PathLike) -> PrimitiveResult:
+    """Read a result saved with qiskit-ibm-runtime's `RuntimeEncoder`, from a path or JSON text.
+
+    The file may be UTF-8, UTF-16 or UTF-32. Decoding is that package's, and may import modules
+    that the file names: load only files that you trust.
+    """
+    _RUNTIME.require_now("reading a saved result")
+    from qiskit_ibm_runtime import RuntimeDecoder
+
+    name, content = _content(source)
+    try:
+        result = json.loads(content, cls=RuntimeDecoder)
+    except (ValueError, KeyError, TypeError, EOFError, zlib.error) as error:
+        raise ValueError(f"{name} is not a saved result: {error}. {_HOW_TO_SAVE}") from error
+    pubs = _pub_results(result)
+    if pubs is None:
+        raise ValueError(f"{name} holds a {type(result).__name__}, not a result. {_HOW_TO_SAVE}")
+    return PrimitiveResult(pubs, metadata=getattr(result, "metadata", None))
+
+
+def _content(source: str | bytes | os.PathLike) -> tuple[str, str | bytes]:
+    """Return a name for messages, and the JSON. Bytes let `json` detect the encoding."""
+    if isinstance(source, bytes):
+        return "The text", source
+    text = str(source).lstrip("\ufeff \t\r\n")
+    if text.startswith(("{", "[")) and not os.path.exists(source):
+        return "The text", text
+    return str(source), Path(source).expanduser().read_bytes()
+
+
+def _pub_results(source: Any) -> Any:
+    """Return `source` as a collection of `PubResult`s, or None if it is something else."""
+    if isinstance(source, PubResult):
+        return [source]
+    listed = isinstance(source, PrimitiveResult | list | tuple) and len(source) > 0
+    return source if listed and all(isinstance(pub, PubResult) for pub in source) else None
+
+
+def _pubs(source: _Source, name: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each pub's values and errors."""
+    if isinstance(source, str | bytes | os.PathLike):
+        source = load_result(source)
+    results = _pub_results(source)
+    if results is not None:
+        return [_estimates(pub, name) for pub in results]
+    values = _real_array(source, name)
+    return [(values, np.zeros_like(values))]
+
+
+def _estimates(pub: PubResult, name: str) -> tuple[np.ndarray, np.ndarray]:
+    if "evs" not in pub.data:
+        raise ValueError(
+            f"The {name} result has the fields {list(pub.data)} and no 'evs'. "
+            "Pass an estimator's result, not a sampler's."
+        )
+    values = _real_array(pub.data.evs, name)
+    return values, np.broadcast_to(getattr(pub.data, "stds", 0.0), values.shape).astype(float)
+
+
+def _real_array(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.real_if_close(np.asarray(values))
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Pass a result, or a rectangular array.") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(
+            f"{name} must hold real numbers, but is a {type(values).__name__} of {array.dtype}. "
+            "For a job, pass job.result()."
+        )
+    return array.astype(float)
+
+
+def _common_shapes(measured: list[tuple], simulated: list[tuple]) -> list[tuple]:
+    for stacked, pubs in ((measured, simulated), (simulated, measured)):
+        if stacked == pubs or (len(set(pubs)) == 1 and stacked == [(len(pubs), *pubs[0])]):
+            return pubs
+    if len(measured) != len(simulated):
+        cause = f"The hardware has {len(measured)} pubs and the simulation {len(simulated)}"
+    else:
+        pub = next(i for i, shape in enumerate(measured) if shape != simulated[i])
+        cause = (
+            f"Pub {pub} has shape {measured[pub]} on hardware and {simulated[pub]} in simulation"
+        )
+    raise ValueError(f"{cause}. Run the same pubs on both, or pass arrays of one shape.")
+
+
+def _flatten(
+    pubs: list[tuple[np.ndarray, np.ndarray]], given: ArrayLike | None, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    values, stds = (np.concatenate(arrays, axis=None) for arrays in zip(*pubs, strict=True))
+    if given is not None:
+        stds, shape = _real_array(given, name), pubs[0][0].shape
+        fits = stds.shape in ((), values.shape, shape, (len(pubs), *shape))
+        if not fits or (stds.ndim and stds.size != values.size):
+            raise ValueError(
+                f"{name} has shape {stds.shape}. Pass one number, or one for each of the "
+                f"{values.size} values, flat or in their shape."
+            )
+        stds = np.resize(stds, values.shape)
+    if (stds < 0).any():
+        raise ValueError(f"{name} holds {np.nanmin(stds)}. Errors must not be negative.")
+    return values, stds
+
+
+def _labels(given: Sequence[Any] | None, shapes: list[tuple]) -> tuple[str, ...]:
+    default = tuple(
+        f"pub {pub}" + (f" {list(index)}" if index else "")
+        for pub, shape in enumerate(shapes)
+        for index in np.ndindex(shape)
+    )
+    if given is None:
+        return default
+    if len(given) != len(default):
+        raise ValueError(f"Got {len(given)} labels for {len(default)} values. Give one for each.")
+    return tuple(map(str, given))
