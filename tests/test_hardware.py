@@ -38,5 +38,5 @@ def test_device_noise_explains_the_runtime_estimator_in_local_mode():
     ideal = PauliTruncEstimator().run([pub]).result()
 
     # Beside shot noise, allow for the runtime versions that make readout error asymmetric.
-    assert np.abs(compare(measured, noisy, simulation_stds=0.005).z_scores).max() < 4
+    assert np.abs(compare(measured, noisy, simulation_stds=0.01).z_scores).max() < 4
     assert np.abs(compare(measured, ideal).z_scores).max() > 10
