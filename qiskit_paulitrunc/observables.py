@@ -7,7 +7,7 @@ from functools import singledispatch
 from typing import Any
 
 import numpy as np
-from qiskit.primitives.containers import ObservablesArray
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from .engine.paulis import Terms, pack, unpack
@@ -172,5 +172,5 @@ def _(observable: SparseObservable, num_qubits: int) -> tuple[np.ndarray, np.nda
 
 def _letters(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
     """Every non-identity letter, and the term that it belongs to."""
-    lengths = np.diff(np.asarray(observable.boundaries[:], dtype=np.intp))
+    lengths = np.diff(observable.boundaries[:]).astype(np.intp)
     return np.asarray(observable.bit_terms[:]), np.repeat(np.arange(len(lengths)), lengths)

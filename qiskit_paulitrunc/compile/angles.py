@@ -56,7 +56,7 @@ class AngleMap:
     def _add(
         self, expression: ParameterExpression, slots: list[int], columns: Mapping[Parameter, int]
     ) -> list[tuple[int, int, float]]:
-        """Record an expression, and return its entries ``(slot, column, slope)`` if it is affine."""
+        """Record an expression. Return its entries ``(slot, column, slope)`` if it is affine."""
         unknown = sorted(p.name for p in expression.parameters if p not in columns)
         if unknown:
             raise ValueError(
@@ -117,8 +117,9 @@ class AngleMap:
 def _evaluate(expression: ParameterExpression | complex, point: Mapping[Parameter, float]) -> float:
     """The real value of an expression, or NaN if it has none."""
     try:
-        is_symbolic = isinstance(expression, ParameterExpression)
-        value = complex(expression.bind_all(point) if is_symbolic else expression)  # type: ignore[union-attr]
+        if isinstance(expression, ParameterExpression):
+            expression = expression.bind_all(point)
+        value = complex(expression)
     except (ArithmeticError, RuntimeError, TypeError):
         return math.nan
     return value.real if abs(value.imag) <= 1e-14 * abs(value.real) else math.nan

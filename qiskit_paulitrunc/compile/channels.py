@@ -24,7 +24,7 @@ _ROUNDING = 1e-13
 
 
 def is_channel(operation: Any) -> bool:
-    """Whether an operation is what appending a channel or one of Aer's errors to a circuit makes."""
+    """Whether an operation is a Kraus instruction or holds one of Aer's errors."""
     return _is_kraus(operation) or _aer_error(operation) is not None
 
 

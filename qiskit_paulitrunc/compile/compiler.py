@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,11 +64,14 @@ class _UnitaryRotations(Sequence[Op]):
 
     def __init__(self, matrix: np.ndarray, qubits: Qubits) -> None:
         self._matrix, self._qubits = matrix, qubits
+        self._found: list[Op] = []
 
-    @cached_property
+    @property
     def _ops(self) -> list[Op]:
-        rotations = st.place(matrix_rotations(self._matrix), self._qubits)
-        return [Op(ROTATION, *rotation) for rotation in rotations if rotation.qubits]
+        if not self._found:
+            rotations = st.place(matrix_rotations(self._matrix), self._qubits)
+            self._found = [Op(ROTATION, *rotation) for rotation in rotations if rotation.qubits]
+        return self._found
 
     def __len__(self) -> int:
         return len(self._ops)
@@ -101,7 +103,7 @@ class _Emitter:
         """Append the operations of unrolled steps. The commonest cases are written out."""
         ops, fixed, errors, plain = self.ops, self._fixed_gates, self._errors, PLAIN_ROTATIONS
         gate, site, new = st.GATE, st.SITE, tuple.__new__
-        others = {
+        others: dict[int, Callable[..., None]] = {
             st.PAULI: self._rotation,
             st.MATRIX: self._unitary,
             st.BARRIER: lambda qubits, *_: ops.append(Op(BARRIER, qubits)),
@@ -152,7 +154,8 @@ class _Emitter:
     def fill_in_unitaries(self) -> None:
         """Replace the matrix of each two-qubit gate with its transfer matrix, in batches."""
         sources = {id(self.ops[at].matrix): self.ops[at].matrix for at in self._unitaries}
-        keys, converted = list(sources), {}
+        keys = list(sources)
+        converted: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for start in range(0, len(keys), _UNITARY_BATCH):
             batch = keys[start : start + _UNITARY_BATCH]
             matrices = nearest_unitary(np.array([sources[key] for key in batch], dtype=complex))

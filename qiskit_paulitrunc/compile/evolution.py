@@ -13,19 +13,9 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable
 from qiskit.synthesis import EvolutionSynthesis, LieTrotter, ProductFormula, QDrift
 
+from . import steps as st
 from .gates import pauli_rotation
-from .steps import (
-    BARRIER,
-    CALL,
-    Angle,
-    Body,
-    Call,
-    Rotation,
-    Step,
-    check_size,
-    make_body,
-    rotation_steps,
-)
+from .steps import Angle, Body, Call, Rotation, Step, check_size, make_body, rotation_steps
 
 #: A term with more projectors is left to Qiskit's multi-controlled synthesis.
 MAX_EXPANDED_PROJECTORS = 10
@@ -49,17 +39,18 @@ def formula_body(
 ) -> Body:
     """The rotations of a plain product formula, and the barriers that it asks for."""
     check_size(_formula_length(gate, formula))
-    barrier = (BARRIER, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
+    barrier = (st.BARRIER, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
     steps: list[Step] = []
-    for label, qubits, angle in formula.expand(gate):
-        if steps and formula.insert_barriers:
-            steps.append(barrier)
+    terms = formula.expand(gate)
+    for count, (label, qubits, angle) in enumerate(terms, start=1):
         if sum(letter in _PROJECTORS for letter in label) > MAX_EXPANDED_PROJECTORS:
             term = PauliEvolutionGate(SparseObservable(label[::-1]), angle / 2)
-            steps.append((CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
+            steps.append((st.CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
         else:
             steps += rotation_steps(term_rotations(label, qubits, angle))
             check_size(len(steps))
+        if formula.insert_barriers and label and count < len(terms):
+            steps.append(barrier)
     return make_body(steps)
 
 

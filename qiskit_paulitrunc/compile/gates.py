@@ -130,7 +130,8 @@ def redefines(cls: type) -> bool:
 
 
 def _is_redefined(cls: type) -> bool:
-    return any(redefines(child) or _is_redefined(child) for child in cls.__subclasses__())
+    children: list[type] = cls.__subclasses__()
+    return any(redefines(child) or _is_redefined(child) for child in children)
 
 
 _MEANING = frozenset({"_define", "definition", "__array__", "to_matrix"})

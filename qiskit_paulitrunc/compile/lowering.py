@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit import circuit as qc
 from qiskit.circuit import library
 from qiskit.quantum_info import Clifford
-from qiskit.synthesis import MatrixExponential, synth_permutation_basic
+from qiskit.synthesis import MatrixExponential, QDrift, synth_permutation_basic
 
 from . import steps as st
 from .channels import is_channel
@@ -104,7 +104,7 @@ class Lowering:
     def _body(self, operation: Any, known: type | None) -> Body:
         alike = known in _WIDE_STANDARD_GATES and not _has_open_control(operation)
         key = known if alike else id(operation)
-        if key not in self._bodies:
+        if key not in self._bodies or _is_random(operation):
             self._depth += 1
             st.check_depth(self._depth)
             body = _LOWERERS.get(known, Lowering._definition)(self, operation)
@@ -134,8 +134,10 @@ class Lowering:
 
     def _standard(self, gate: Any) -> Body:
         name = _STANDARD_NAMES[_known_class(type(gate))]
-        if name not in GATES or _has_open_control(gate):
+        if _has_open_control(gate):
             return self.circuit(gate.definition)
+        if name not in GATES:
+            return self.circuit(STANDARD_GATES[name].definition)
         return make_body([(st.GATE, tuple(range(gate.num_qubits)), name, list(gate.params))])
 
     def _matrix(self, gate: Any) -> Body:
@@ -153,15 +155,16 @@ class Lowering:
         if gate.num_qubits != gate.num_ctrl_qubits + base.num_qubits or not _holds_matrix(base):
             return self._definition(gate)
         control = qc.ControlModifier(gate.num_ctrl_qubits, gate.ctrl_state)
-        return modified_body(self.operation(base), base.num_qubits, [control], self.operation)
+        return self._annotated(qc.AnnotatedOperation(base, control))
 
     def _annotated(self, operation: qc.AnnotatedOperation) -> Body:
-        base = operation.base_op
-        body = self.operation(base)
-        return modified_body(body, base.num_qubits, operation.modifiers, self.operation)
+        base, lower = operation.base_op, self._noiseless.operation
+        return modified_body(lower(base), base.num_qubits, operation.modifiers, lower)
 
     def _evolution(self, gate: library.PauliEvolutionGate) -> Body:
-        # A random formula draws from a copy, so that compiling again gives the same circuit.
+        """A random formula keeps a sample that it has drawn, and else draws from a copy."""
+        if _is_random(gate) and gate._definition is not None:
+            return self.circuit(gate.definition)
         synthesis = copy.deepcopy(gate.synthesis, self._syntheses)
         if is_plain_formula(synthesis):
             return _call_bound(gate, lambda: formula_body(gate, synthesis, self.circuit))
@@ -240,12 +243,21 @@ def _has_open_control(gate: Any) -> bool:
     return isinstance(gate, qc.ControlledGate) and gate.ctrl_state != 2**gate.num_ctrl_qubits - 1
 
 
+def _is_random(operation: Any) -> bool:
+    return isinstance(getattr(operation, "synthesis", None), QDrift)
+
+
 def _is_gate(operation: Any) -> bool:
     return isinstance(operation, qc.Gate | Clifford | qc.AnnotatedOperation)
 
 
 def _is_container(operation: Any) -> bool:
-    """Whether an operation only groups the user's own instructions, which then take noise."""
+    """Whether the instructions inside an operation take noise.
+
+    They do if they are the user's own, and where Aer inlines them: for a label or an integer state.
+    """
+    if isinstance(operation, library.Initialize | library.StatePreparation):
+        return len(operation.params) == 1 or isinstance(operation.params[0], str)
     cls = getattr(operation, "base_class", type(operation))
     return cls in (qc.Gate, qc.Instruction, qc.BoxOp, qc.ForLoopOp) or not (
         cls.__module__.startswith("qiskit.")

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
+from qiskit.quantum_info import SparseObservable
 
 from .gates import STANDARD_GATES, redefined_names
 
@@ -61,7 +62,7 @@ class Snapshot:
             and self._header == _header(circuit)
             and self._expressions == self._printed_expressions(standard)
             and (self._labels is None or self._labels == [each.label for each in data])
-            and self._redefined == redefined_names(self._names)
+            and self._redefined >= redefined_names(self._names)
             and self._contents == self._other_contents(data, lambda inner: inner)
         )
 
@@ -86,7 +87,7 @@ class Snapshot:
         return contents
 
     def _printed_expressions(self, standard: list[CircuitInstruction]) -> list[str]:
-        """Qiskit compares the constants of expressions with a tolerance, but prints them in full."""
+        """Qiskit compares an expression's constants with a tolerance, but prints them in full."""
         return [str(value) for at in self._symbolic for value in standard[at].params]
 
 
@@ -146,4 +147,5 @@ _freeze.register(tuple, _freeze_sequence)
 _freeze.register(dict, _freeze_dict)
 _freeze.register(np.ndarray, _freeze_array)
 _freeze.register(ParameterExpression, lambda expression, _: (str(expression), expression))
+_freeze.register(SparseObservable, lambda terms, _: (terms.num_qubits, terms.to_sparse_list()))
 _freeze.register(QuantumCircuit, lambda circuit, on_circuit: on_circuit(circuit))

@@ -58,7 +58,7 @@ def embed(matrix: np.ndarray, qubits: tuple[int, ...], num_qubits: int) -> np.nd
 @cache
 def _pauli_basis(num_qubits: int) -> np.ndarray:
     """Row ``i`` is the flattened matrix of the Pauli with index ``i``."""
-    paulis = [np.ones((1, 1))]
+    paulis: list[np.ndarray] = [np.ones((1, 1))]
     for _ in range(num_qubits):
         paulis = [np.kron(high, low) for high in PAULIS for low in paulis]
     return np.reshape(paulis, (4**num_qubits, -1))

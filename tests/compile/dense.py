@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, Pauli, SuperOp
 
 from qiskit_paulitrunc.compile import compile_circuit
@@ -50,3 +51,11 @@ def assert_acts_as(circuit, unitary, values=(), atol=1e-12):
     start = DensityMatrix(vector / np.linalg.norm(vector))
     found = program_state(circuit, values=values, start=start)
     np.testing.assert_allclose(found.data, start.evolve(Operator(unitary)).data, atol=atol, rtol=0)
+
+
+def circuit_of(*operations):
+    """A circuit of operations that each start at qubit 0."""
+    circuit = QuantumCircuit(max(operation.num_qubits for operation in operations))
+    for operation in operations:
+        circuit.append(operation, range(operation.num_qubits))
+    return circuit

@@ -1,0 +1,1 @@
+"""Exact values from Aer. Nothing here uses the compiler or the engines, which it checks."""

@@ -1,0 +1,107 @@
+"""An estimator's values beside exact ones from Aer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+
+from .observables import observable_array, to_sparse_pauli_op
+from .reference.simulation import exact_values
+
+_MAX_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """For each pub, arrays of its shape. ``error_bounds`` is NaN if the estimator gives none."""
+
+    estimates: tuple[np.ndarray, ...]
+    exact: tuple[np.ndarray, ...]
+    stds: tuple[np.ndarray, ...]
+    error_bounds: tuple[np.ndarray, ...]
+
+    @property
+    def errors(self) -> tuple[np.ndarray, ...]:
+        """``|estimates - exact|`` for each pub."""
+        return tuple(np.abs(a - b) for a, b in zip(self.estimates, self.exact, strict=True))
+
+    @property
+    def max_error(self) -> float:
+        """The largest error of any value, or 0 if there are none."""
+        return float(np.max([errors.max(initial=0.0) for errors in self.errors], initial=0.0))
+
+    def __repr__(self) -> str:
+        rows = list(self._rows())
+        shown = sorted(sorted(rows, key=lambda row: -row[4])[:_MAX_ROWS])
+        lines = [
+            f"pub {'index':<10}{'estimate':>14}{'exact':>14}{'error':>10}{'std':>10}{'bound':>10}"
+        ]
+        for pub, index, estimate, exact, *errors in shown:
+            position = ",".join(map(str, index)) or "-"
+            sizes = "".join(f"{size:>10.1e}" for size in errors)
+            lines.append(f"{pub:>3} {position:<10}{estimate:>14.8g}{exact:>14.8g}{sizes}")
+        if len(rows) > len(shown):
+            lines.append(f"... and {len(rows) - len(shown)} more with no larger error")
+        return "\n".join([*lines, f"max error: {self.max_error:.1e}"])
+
+    def _rows(self) -> Iterator[tuple[Any, ...]]:
+        columns = (self.estimates, self.exact, self.errors, self.stds, self.error_bounds)
+        for pub, arrays in enumerate(zip(*columns, strict=True)):
+            for index in np.ndindex(arrays[0].shape):
+                yield pub, index, *(float(array[index]) for array in arrays)
+
+
+def validate_against_aer(estimator: BaseEstimatorV2, pubs: Iterable[Any]) -> Validation:
+    """Run pubs on an estimator, and exactly on Aer with the same noise and initial state.
+
+    Aer holds a state vector, or a density matrix if there are channels or noise. Qubits that are
+    neither observed nor coupled to another are left out, so a small circuit on a wide device works.
+
+    Raises:
+        ValueError: If Aer cannot hold the state, or the initial state is a ``ShadowState``.
+    """
+    pubs = list(pubs)
+    exact = tuple(_exact(estimator, pub) for pub in pubs)
+    data = [result.data for result in estimator.run(pubs).result()]
+    return Validation(
+        tuple(np.asarray(each.evs) for each in data),
+        exact,
+        tuple(np.asarray(each.stds) for each in data),
+        tuple(np.asarray(getattr(d, "error_bounds", np.full(d.shape, np.nan))) for d in data),
+    )
+
+
+def _exact(estimator: BaseEstimatorV2, pub: Any) -> np.ndarray:
+    circuit, observables, bindings = _parts(pub)
+    operators = [to_sparse_pauli_op(terms, circuit.num_qubits) for terms in observables.flat]
+    rows, columns = np.broadcast_arrays(
+        np.arange(bindings.size).reshape(bindings.shape),
+        np.arange(observables.size).reshape(observables.shape),
+    )
+    exact = np.empty(rows.shape)
+    for row, location in enumerate(np.ndindex(bindings.shape) if exact.size else ()):
+        exact[rows == row] = exact_values(
+            bindings.bind(circuit, location),
+            [operators[column] for column in columns[rows == row]],
+            noise_model=getattr(estimator, "noise_model", None),
+            readout_error=getattr(estimator, "readout_error", False),
+            initial_state=getattr(estimator, "initial_state", None),
+        )
+    return exact
+
+
+def _parts(pub: Any) -> tuple[Any, np.ndarray, Any]:
+    """A pub's circuit, terms and bindings. Qiskit's coercion would drop small coefficients."""
+    if isinstance(pub, list | tuple) and len(pub) > 1:
+        identity = "I" * getattr(pub[0], "num_qubits", 1)
+        coerced, observables = EstimatorPub.coerce((pub[0], identity, *pub[2:])), pub[1]
+    else:
+        coerced = EstimatorPub.coerce(pub)
+        observables = coerced.observables
+    circuit = coerced.circuit
+    return circuit, observable_array(observables, circuit.num_qubits), coerced.parameter_values
