@@ -96,7 +96,7 @@ def test_loops_measurements_and_labels_with_noise():
     )
     circuit = QuantumCircuit(3, 1)
     circuit.append(random_circuit(3, 4, 1).to_instruction(), range(3))
-    circuit.initialize([0.6, 0.8], 2)
+    circuit.initialize([0.6, 0.8j], 2)
     circuit.measure(0, 0)
     with circuit.box(), circuit.for_loop([1, 3]) as i:
         circuit.rx(i, 0, label="mine")

@@ -20,9 +20,9 @@ from .evolution import formula_body, is_plain_formula
 from .gates import GATES, STANDARD_GATES, pauli_rotation, redefined_names, redefines
 from .modifiers import modified_body
 from .steps import Body, Call, Qubits, Step, make_body, rotation_steps
-from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary
+from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary, state_rotations
 
-#: The most amplitudes or diagonal entries that are handed to Qiskit's synthesis.
+#: The most amplitudes or diagonal entries that are synthesised.
 MAX_AMPLITUDES = 2**12
 
 _JUMPS = (qc.BreakLoopOp, qc.ContinueLoopOp)
@@ -117,11 +117,8 @@ class Lowering:
     def _definition(self, operation: Any) -> Body:
         if _has_only_matrix(operation):
             return self._matrix(operation)
-        if isinstance(operation, _AMPLITUDE_LISTS) and len(operation.params) > MAX_AMPLITUDES:
-            raise ValueError(
-                f"'{operation.name}' has {len(operation.params):,} entries, above the limit of "
-                f"{MAX_AMPLITUDES:,}. Write it as a circuit, or pass a state as initial_state."
-            )
+        if isinstance(operation, _AMPLITUDE_LISTS):
+            _check_amplitudes(operation)
         definition = _call_bound(operation, lambda: getattr(operation, "definition", None))
         if definition is not None:
             return self.circuit(definition)
@@ -148,6 +145,14 @@ class Lowering:
         if gate.num_qubits == 0:
             return make_body([(st.PAULI, (), (), -2 * float(np.angle(matrix.item())))])
         return make_body(rotation_steps(matrix_rotations(nearest_unitary(matrix))))
+
+    def _initialize(self, operation: library.Initialize) -> Body:
+        """Qiskit's definition misses some states by 1e-7."""
+        if not _has_amplitudes(operation):
+            return self._definition(operation)
+        _check_amplitudes(operation)
+        resets = [(st.RESET, (q,), None, (qc.Reset(), ())) for q in range(operation.num_qubits)]
+        return make_body([*resets, *rotation_steps(state_rotations(np.array(operation.params)))])
 
     def _controlled(self, gate: qc.ControlledGate) -> Body:
         """Qiskit defines a controlled matrix by a synthesis that may only approximate it."""
@@ -204,6 +209,7 @@ _LOWERERS: Mapping[type | None, Callable[[Lowering, Any], Body]] = MappingProxyT
     {
         **dict.fromkeys(_STANDARD_NAMES, Lowering._standard),
         library.UnitaryGate: Lowering._matrix,
+        library.Initialize: Lowering._initialize,
         library.HamiltonianGate: Lowering._matrix,
         library.PauliEvolutionGate: Lowering._evolution,
         library.PermutationGate: lambda self, g: self.circuit(synth_permutation_basic(g.pattern)),
@@ -232,6 +238,19 @@ def _known_class(cls: type) -> type | None:
     return None
 
 
+def _check_amplitudes(operation: qc.Instruction) -> None:
+    if len(operation.params) > MAX_AMPLITUDES:
+        raise ValueError(
+            f"'{operation.name}' has {len(operation.params):,} entries, above the limit of "
+            f"{MAX_AMPLITUDES:,}. Write it as a circuit, or pass a state as initial_state."
+        )
+
+
+def _has_amplitudes(operation: qc.Instruction) -> bool:
+    """Whether a state is given by its amplitudes, not by a label or an integer."""
+    return len(operation.params) > 1 and not isinstance(operation.params[0], str)
+
+
 def _has_only_matrix(operation: Any) -> bool:
     """Whether a subclass gives a new matrix and inherits a definition that no longer fits it."""
     first, *others = [*filter(redefines, type(operation).__mro__), object]
@@ -257,7 +276,7 @@ def _is_container(operation: Any) -> bool:
     They do if they are the user's own, and where Aer inlines them: for a label or an integer state.
     """
     if isinstance(operation, library.Initialize | library.StatePreparation):
-        return len(operation.params) == 1 or isinstance(operation.params[0], str)
+        return not _has_amplitudes(operation)
     cls = getattr(operation, "base_class", type(operation))
     return cls in (qc.Gate, qc.Instruction, qc.BoxOp, qc.ForLoopOp) or not (
         cls.__module__.startswith("qiskit.")

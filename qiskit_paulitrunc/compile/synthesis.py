@@ -56,6 +56,19 @@ def matrix_rotations(matrix: np.ndarray) -> list[Rotation]:
 LINK = Rotation((0, 1), (Z, Z), 0.0)
 
 
+def state_rotations(amplitudes: np.ndarray) -> list[Rotation]:
+    """Rotations that take |0...0> to a state, setting each qubit as those below it select."""
+    if len(amplitudes) == 1:
+        return [Rotation((), (), -2 * cmath.phase(amplitudes[0]))]
+    zero, one = np.abs(amplitudes).reshape(2, -1)
+    phases = np.angle(amplitudes).reshape(2, -1)
+    return [
+        *state_rotations(np.hypot(zero, one) * np.exp(1j * phases.mean(axis=0))),
+        *_multiplexed(Y, 2 * np.arctan2(one, zero)),
+        *_multiplexed(Z, phases[1] - phases[0]),
+    ]
+
+
 def rotations_matrix(rotations: Iterable[Rotation], num_qubits: int) -> np.ndarray:
     """The product of rotations with numeric angles."""
     size = 2**num_qubits

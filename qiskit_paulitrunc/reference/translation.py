@@ -133,6 +133,8 @@ class _Translator:
                 return [operation.definition]
             case library.PauliEvolutionGate():
                 return [copy.deepcopy(operation.synthesis, self._syntheses).synthesize(operation)]
+            case library.Initialize(params=[complex(), _, *_]):
+                return [_initialization(operation)]
             case library.PermutationGate():
                 return [synth_permutation_basic(operation.pattern)]
             case Clifford():
@@ -151,6 +153,17 @@ def _iterations(loop: qc.ForLoopOp) -> list[QuantumCircuit]:
     if isinstance(parameter, qc.Parameter) and parameter in body.parameters:
         return [body.assign_parameters({parameter: value}) for value in values]
     return [body] * len(values)
+
+
+def _initialization(operation: library.Initialize) -> QuantumCircuit:
+    """Resets, then a matrix whose first column is the state: the definition may approximate it."""
+    if operation.num_qubits > _MAX_MATRIX_QUBITS:
+        return operation.definition
+    circuit = QuantumCircuit(operation.num_qubits)
+    circuit.reset(circuit.qubits)
+    completed = np.linalg.qr(np.array(operation.params)[:, None], mode="complete").Q
+    circuit.unitary(completed, circuit.qubits)
+    return circuit
 
 
 def _is_channel(operation: Any) -> bool:

@@ -217,6 +217,15 @@ def test_initialize_resets_first(state):
     np.testing.assert_allclose(program_state(circuit).data, exact_state(circuit).data, atol=1e-12)
 
 
+@pytest.mark.parametrize("distance", [0, 1e-7, 1])
+@pytest.mark.parametrize("index", range(4))
+def test_initialize_is_exact_near_basis_states(index, distance):
+    vector = np.eye(8)[index] + np.eye(8)[7] + distance * random_statevector(8, seed=index).data
+    vector /= np.linalg.norm(vector)
+    found = program_state(circuit_of(library.HGate(), library.Initialize(vector)))
+    np.testing.assert_allclose(found.data, DensityMatrix(vector).data, atol=1e-14, rtol=0)
+
+
 def test_boxes_and_loops_are_unrolled():
     t = Parameter("t")
     circuit, expected = QuantumCircuit(3), QuantumCircuit(3)
