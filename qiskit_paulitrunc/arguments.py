@@ -1,10 +1,13 @@
-"""Checks of the counts that users pass."""
+"""Checks of the numbers and options that users pass."""
 
 from __future__ import annotations
 
-import os
-from numbers import Integral
+import math
+from numbers import Integral, Real
 from typing import Any
+
+from .engine.truncation import Truncation
+from .resources import usable_cores
 
 
 def whole_number(value: Any, name: str, *, least: int) -> int:
@@ -16,8 +19,36 @@ def whole_number(value: Any, name: str, *, least: int) -> int:
     return int(value)
 
 
+def real_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Return the argument ``name`` as a finite ``float`` that is not negative, or raise."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not 0 <= float(value) < math.inf or (positive and not value):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {kind}, not {value}.")
+    return float(value)
+
+
 def thread_count(num_threads: int | None) -> int:
     """The ``num_threads`` argument, or by default the cores that the process may use."""
-    if num_threads is not None:
-        return whole_number(num_threads, "num_threads", least=1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if num_threads is None:
+        return usable_cores()
+    return whole_number(num_threads, "num_threads", least=1)
+
+
+def layer_rule(truncate_at: Any) -> str:
+    """The ``truncate_at`` argument."""
+    if not isinstance(truncate_at, str) or truncate_at not in ("blocks", "barriers"):
+        raise ValueError(f"truncate_at must be 'blocks' or 'barriers', not {truncate_at!r}.")
+    return truncate_at
+
+
+def explicit_truncation(max_weight: Any, min_abs_coeff: Any, max_terms: Any) -> Truncation | None:
+    """The truncation that the three settings ask for, or ``None`` if none is set."""
+    if max_weight is None and min_abs_coeff is None and max_terms is None:
+        return None
+    return Truncation(
+        None if max_weight is None else whole_number(max_weight, "max_weight", least=0),
+        0.0 if min_abs_coeff is None else real_number(min_abs_coeff, "min_abs_coeff"),
+        None if max_terms is None else whole_number(max_terms, "max_terms", least=1),
+    )

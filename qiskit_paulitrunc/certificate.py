@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from .arguments import thread_count, whole_number
+from .arguments import layer_rule, thread_count, whole_number
 from .compile import CompiledCircuit, compile_circuit
+from .distribution import Call, checked_executor, spread
 from .engine.control import Control
 from .engine.ensembles import to_ensemble
-from .engine.path_sampling import Histograms, make_plan, sample_batch
+from .engine.path_sampling import Histograms, Plan, make_plan, sample_batch
 from .engine.paths import LANES
 from .engine.paulis import Terms, unpack
 from .observables import observable_terms
@@ -62,6 +63,7 @@ def estimate_mse(
     seed: int | np.random.Generator | None = None,
     truncate_at: str = "blocks",
     num_threads: int | None = None,
+    executor: Any = None,
 ) -> MseEstimate:
     """Estimate ``E[(exact - truncated)²]`` over random circuits, by sampling Pauli paths.
 
@@ -78,12 +80,14 @@ def estimate_mse(
         seed: Fixes the result, for any number of threads.
         truncate_at: ``"blocks"`` or ``"barriers"``.
         num_threads: By default, the cores that the process may use.
+        executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` to spread batches over.
 
     Raises:
         ValueError: If the paths of the ensemble interfere in a way that sampling would miss.
     """
-    _check_choice(ensemble, "ensemble", ("angles", "haar"))
-    _check_choice(truncate_at, "truncate_at", ("blocks", "barriers"))
+    if ensemble not in ("angles", "haar"):
+        raise ValueError(f"ensemble must be 'angles' or 'haar', not {ensemble!r}.")
+    truncate_at, executor = layer_rule(truncate_at), checked_executor(executor)
     samples, limits = whole_number(samples, "samples", least=1), _limits(max_weight)
     control = Control(thread_count(num_threads))
     compiled = compile_circuit(circuit)
@@ -99,7 +103,12 @@ def estimate_mse(
     count = max(_MIN_BATCHES, -(-samples // _MAX_BATCH))
     size = LANES * -(-samples // (LANES * count))
     entropy = int(np.random.default_rng(seed).integers(1 << 63))
-    batches = control.map(lambda index, _: sample_batch(plan, size, entropy, index), count)
+    payload = (plan, size, entropy)
+    if executor is None:
+        batches = control.map(lambda index, _: _sample(payload, index, control), count)
+    else:
+        calls = (Call(payload, index) for index in range(count))
+        batches = list(spread(_sample, calls, executor, control, 1))
     sampled = Histograms(*(np.array(rows) for rows in zip(*batches, strict=True)))
     return _summarize(sampled, constant, limits, family.width, count * size)
 
@@ -130,9 +139,8 @@ def required_weight(observable: Any, error: float, failure_probability: float) -
     return max(0, math.ceil(excess / math.log(3 / 2)))
 
 
-def _check_choice(value: str, name: str, choices: tuple[str, str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
+def _sample(payload: tuple[Plan, int, int], index: int, _: Control) -> Histograms:
+    return sample_batch(*payload, index)
 
 
 def _limits(max_weight: Any) -> np.ndarray:

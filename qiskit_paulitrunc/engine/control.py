@@ -16,6 +16,10 @@ T = TypeVar("T")
 class OverBudget(Exception):
     """A run needs more memory, terms or work than it was given."""
 
+    def __init__(self, resource: str = "work") -> None:
+        super().__init__(resource)
+        self.resource = resource
+
 
 @dataclass
 class Control:
@@ -32,7 +36,6 @@ class Control:
     max_bytes: float = float("inf")
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
     report: Callable[[int, int, int], None] | None = None
-    position: tuple[int, int, int] = (0, 0, 0)
 
     def check(self) -> None:
         """Raise ``CancelledError`` if the run was told to stop."""
@@ -42,14 +45,13 @@ class Control:
     def reached(self, gates_done: int, gates: int, terms: int) -> None:
         """Record how far the run has got."""
         self.check()
-        self.position = (gates_done, gates, terms)
         if self.report:
             self.report(gates_done, gates, terms)
 
     def require(self, num_bytes: float) -> None:
         """Raise ``OverBudget`` unless this much memory in all is within the limit."""
         if num_bytes > self.max_bytes:
-            raise OverBudget
+            raise OverBudget("memory")
 
     def map(self, function: Callable[[int, int], T], count: int) -> list[T]:
         """Return ``function(task, thread)`` for each task in ``range(count)``, using the threads.

@@ -54,6 +54,17 @@ def pointer(_: Any, array: Any) -> Any:
 
 
 @primitive
+def pointer_at(_: Any, address: Any, dtype: Any) -> Any:
+    """A pointer to items of a NumPy scalar type, at an address in a buffer that Python keeps."""
+    result = types.CPointer(dtype.instance_type)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(result))
+
+    return result(types.int64, dtype), generate
+
+
+@primitive
 def shifted(_: Any, base: Any, count: Any) -> Any:
     """The pointer ``count`` items past ``base``."""
     return base(base, types.int64), lambda context, builder, _, args: builder.gep(args[0], args[1:])
@@ -104,3 +115,38 @@ def transpose_bits(_: Any, words: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(words), generate
+
+
+def _word_pairs(builder: Any, width: Any) -> Any:
+    """A loop over a key, two words at a time. Keys are short, so LLVM should leave it as it is."""
+    return cgutils.for_range_slice(builder, _I64(0), width, _I64(2))
+
+
+def _pair_at(builder: Any, base: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [index]), ir.VectorType(_I64, 2).as_pointer())
+
+
+@primitive
+def copy_key(_: Any, target: Any, source: Any, width: Any) -> Any:
+    """Copy a key of ``width`` words, without a call to ``memcpy``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with _word_pairs(builder, args[2]) as (index, _):
+            pair = builder.load(_pair_at(builder, args[1], index), align=8)
+            builder.store(pair, _pair_at(builder, args[0], index), align=8)
+        return context.get_dummy_value()
+
+    return types.void(target, source, types.int64), generate
+
+
+@primitive
+def xor_keys(_: Any, target: Any, left: Any, right: Any, width: Any) -> Any:
+    """Write the key of a product."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with _word_pairs(builder, args[3]) as (index, _):
+            pairs = [builder.load(_pair_at(builder, key, index), align=8) for key in args[1:3]]
+            builder.store(builder.xor(*pairs), _pair_at(builder, args[0], index), align=8)
+        return context.get_dummy_value()
+
+    return types.void(target, left, right, types.int64), generate

@@ -11,6 +11,9 @@ from numba.core import event
 
 _logger = logging.getLogger(__name__)
 
+#: A typed address inside a kernel. It is indexed like an array, and has no bounds.
+Pointer = Any
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: it releases the GIL, and is cached on disk."""

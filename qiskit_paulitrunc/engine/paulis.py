@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .intrinsics import lowest_bit, pointer, popcount, shifted
+from .jit import Pointer, kernel, subkernel
+
 
 class Terms(NamedTuple):
     """A real sum of distinct Pauli strings: ``keys`` is (terms, 2 * words), ``coeffs`` (terms,)."""
@@ -47,3 +50,96 @@ def weights(keys: np.ndarray) -> np.ndarray:
     words = keys.shape[1] // 2
     support = (keys[:, :words] | keys[:, words:]).view(np.uint64)
     return np.bitwise_count(support).sum(axis=1, dtype=np.int64)
+
+
+def remap(keys: np.ndarray, targets: np.ndarray, num_qubits: int) -> np.ndarray:
+    """Move qubit ``q`` of each key to ``targets[q]`` of ``num_qubits``. Negative targets vanish."""
+    moved = np.zeros((len(keys), 2 * num_words(num_qubits)), dtype=np.int64)
+    _remap(keys, targets, moved)
+    return moved
+
+
+@kernel
+def _remap(keys: np.ndarray, targets: np.ndarray, moved: np.ndarray) -> None:
+    words, new_words = keys.shape[1] // 2, moved.shape[1] // 2
+    for term in range(len(keys)):
+        for word in range(2 * words):
+            half = word // words
+            bits = keys[term, word]
+            while bits:
+                target = targets[64 * (word - half * words) + lowest_bit(bits)]
+                bits &= bits - 1
+                if target >= 0:
+                    moved[term, half * new_words + (target >> 6)] |= 1 << (target & 63)
+
+
+@subkernel
+def anticommute(left: Pointer, right: Pointer, words: int) -> int:
+    """1 if the keys at two pointers anticommute, else 0."""
+    overlap = 0
+    for word in range(words):
+        overlap ^= (left[word] & right[words + word]) ^ (left[words + word] & right[word])
+    return popcount(overlap) & 1
+
+
+@subkernel
+def multiply_into(left: Pointer, right: Pointer, words: int) -> int:
+    """Overwrite ``left`` with the key of ``left @ right``, and return the product's power of i."""
+    power = 0
+    for word in range(words):
+        x1, z1, x2, z2 = left[word], left[words + word], right[word], right[words + word]
+        x, z = x1 ^ x2, z1 ^ z2
+        power += popcount(x1 & z1) + popcount(x2 & z2) + 2 * popcount(z1 & x2) - popcount(x & z)
+        left[word], left[words + word] = x, z
+    return power
+
+
+class Tableau(NamedTuple):
+    """What a Clifford does to Pauli strings.
+
+    X and Z on qubit ``q`` go to rows ``2 * rows[q]`` and the next of ``images``, negated where
+    ``negative`` is 1. A qubit with a negative row is left alone.
+    """
+
+    rows: np.ndarray
+    images: np.ndarray
+    negative: np.ndarray
+
+    def apply(self, keys: np.ndarray) -> Terms:
+        """The image of each key, with its sign as the coefficient."""
+        result = Terms(np.zeros_like(keys), np.empty(len(keys)))
+        _conjugate(keys, *self, np.zeros(keys.shape[1], dtype=np.int64), *result)
+        return result
+
+
+@kernel
+def _conjugate(
+    keys: np.ndarray,
+    rows: np.ndarray,
+    images: np.ndarray,
+    negative: np.ndarray,
+    single: np.ndarray,
+    results: np.ndarray,
+    signs: np.ndarray,
+) -> None:
+    width = keys.shape[1]
+    words = width // 2
+    for term in range(len(keys)):
+        result = shifted(pointer(results), term * width)
+        power = 0
+        for word in range(words):
+            power += popcount(keys[term, word] & keys[term, words + word])
+        for word in range(width):
+            half = word // words
+            bits = keys[term, word]
+            while bits:
+                row = rows[64 * (word - half * words) + lowest_bit(bits)]
+                factor = pointer(single)
+                single[word] = bits & -bits
+                bits &= bits - 1
+                if row >= 0:
+                    factor = shifted(pointer(images), (2 * row + half) * width)
+                    power += 2 * negative[2 * row + half]
+                power += multiply_into(result, factor, words)
+                single[word] = 0
+        signs[term] = 1 - (power & 2)

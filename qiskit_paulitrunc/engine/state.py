@@ -32,6 +32,14 @@ class State(ABC):
     def read(self, terms: Terms, control: Control) -> Readout:
         """Evaluate terms whose keys span all of the state's qubits."""
 
+    def check_width(self, num_qubits: int) -> None:
+        """Raise unless the state has a circuit's number of qubits."""
+        if self.num_qubits != num_qubits:
+            raise ValueError(
+                f"The initial_state has {self.num_qubits} qubits, but the circuit has "
+                f"{num_qubits}. Give a state on all of the circuit's qubits."
+            )
+
     def symmetries(self) -> np.ndarray:
         """Keys of strings that commute with the state.
 

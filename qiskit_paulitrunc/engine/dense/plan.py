@@ -1,0 +1,263 @@
+"""The dense engine's plan for one observable and weight: values and gradients at any angles."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..control import Control
+from ..paulis import Terms, num_words, remap, unpack
+from ..product import ProductState, add_parts
+from ..program import X, Y
+from ..state import State
+from ..truncation import NUM_PARTS, Outcome, part_codes
+from .chain import Chain
+from .layout import SIZE, lay_out
+from .mixing import (
+    CHARGE,
+    DIFFERENTIATE,
+    LOST,
+    LOST_LIMIT,
+    LOST_SQUARES,
+    PLAIN,
+    SAVE,
+    Pass,
+    group_sizes,
+    mix_blocks,
+)
+from .readout import fill_keys, fill_product, positions, read_product
+
+#: How many dense updates cost as much as one sparse one.
+_UPDATES_PER_WORK = 16
+#: A block with this many coefficients is shared among threads.
+_THREADED_SIZE = 400_000
+#: Smaller blocks run in batches of about this many coefficients, between looks at the control.
+_BATCH_SIZE = 50_000_000
+_NO_FLOATS, _NO_INTEGERS = np.empty(0), np.empty(0, dtype=np.int64)
+_NO_MATRICES = np.empty((0, 16, 16))
+_PART_SIGNS = (-1.0) ** np.bitwise_count(np.arange(NUM_PARTS) & np.arange(NUM_PARTS)[:, None])
+
+
+class DensePlan:
+    """A chain of blocks, laid out for the strings of an observable.
+
+    Args:
+        chain: The blocks.
+        keys: The strings, each of a weight from one to ``max_weight``.
+        max_weight: The greatest weight that is kept.
+        state: The initial state.
+        control: The limit on memory.
+        most_coeffs: ``OverBudget`` is raised past this many coefficients.
+
+    Attributes:
+        work: The cost of one value, in the units of ``Budget.work``.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        keys: np.ndarray,
+        max_weight: int,
+        state: State,
+        control: Control,
+        most_coeffs: float = math.inf,
+    ) -> None:
+        x, z = unpack(np.bitwise_or.reduce(keys, axis=0)[None], state.num_qubits)
+        self._blocks, self._qubits = chain.light_cone(np.flatnonzero(x | z))
+        count, words = len(self._qubits), num_words(len(self._qubits))
+        targets = np.full(state.num_qubits + 1, count)
+        targets[self._qubits] = np.arange(count)
+        keys = remap(keys, targets, count)
+        limits = np.minimum(max_weight + ~chain.truncates[self._blocks], count)
+        supports, pairs = keys[:, :words] | keys[:, words:], targets[chain.pairs[self._blocks]]
+        self.layout = lay_out(supports, pairs, limits, count, control, most_coeffs)
+        self._positions = positions(self.layout, keys, count)
+        self._largest = 3 ** min(max_weight + 2, count)
+        self._codes = part_codes(self._qubits)
+        self._state, self._num_gates = state, chain.num_gates
+        self._sizes = self.layout.blocks[:, SIZE]
+        self._tape_ends = _NO_INTEGERS
+        self.work = float(self._sizes.sum()) / _UPDATES_PER_WORK
+
+    @property
+    def num_bytes(self) -> int:
+        """About the memory that the plan holds."""
+        return self.layout.num_bytes + 8 * len(self.layout.groups)
+
+    def evaluate(
+        self, coeffs: np.ndarray, matrices: np.ndarray, control: Control, lost_limit: float
+    ) -> Outcome:
+        """The value of the observable with these coefficients, given the chain's matrices.
+
+        Counting the loss costs more than the sweep, so past ``lost_limit`` it is infinite.
+        """
+        array, order = self._initial(coeffs, 1, control), np.arange(len(self._blocks))
+        run = self._pass(PLAIN, array, matrices[self._blocks])
+        ledger = self._sweep(run, order, control, lost_limit)
+        lost, squares = ledger[LOST], ledger[LOST_SQUARES]
+        if lost >= lost_limit:
+            lost, squares = math.inf, coeffs @ coeffs
+        parts, standard_error = self._read(array, control)
+        held = self._held()
+        return Outcome(
+            parts, float(lost), float(squares), held, self.work, standard_error, engine="dense"
+        )
+
+    def evaluate_strings(
+        self, matrices: np.ndarray, control: Control
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The parts of each string's value, a bound on its loss, and the terms held.
+
+        The value is linear in the observable, so the transposed sweep of a product state gives it
+        for all strings at once. One sweep for each pattern of signs separates the parts.
+        """
+        assert isinstance(self._state, ProductState)
+        array, order = self._initial(0.0, 1, control), np.arange(len(self._blocks))[::-1].copy()
+        matrices, table = matrices[self._blocks], self._state.table[self._qubits]
+        self._sweep(self._pass(CHARGE, array, np.abs(matrices), True), order, control)
+        lost, signed = array[self._positions], []
+        for signs in _PART_SIGNS:
+            fill_product(*self.layout[:2], table * signs[self._codes, None], array)
+            self._sweep(self._pass(PLAIN, array, matrices, True), order, control)
+            signed.append(array[self._positions])
+        return np.transpose(signed) @ _PART_SIGNS / NUM_PARTS, lost, self._held()
+
+    def gradient(self, coeffs: np.ndarray, matrices: np.ndarray, control: Control) -> np.ndarray:
+        """The gradient of the value by each entry of the chain's matrices.
+
+        Blocks save their inputs on a tape. If that does not fit, it is filled for one segment of
+        blocks at a time, from as many checkpoints as do fit.
+        """
+        array = self._initial(coeffs, 2, control)
+        if not len(self._tape_ends):
+            self._tape_ends = np.concatenate([[0], group_sizes(self.layout.groups).cumsum()])
+        segments, tape_starts, tape_size, spacing = self._segments(control)
+        tape, own = np.empty(tape_size + 2), matrices[self._blocks]
+        saving = self._pass(SAVE, array, own)._replace(tape=tape, tape_starts=tape_starts)
+        checkpoints = {}
+        for index, segment in enumerate(segments):
+            if index and not index % spacing and index + 1 < len(segments):
+                checkpoints[index] = array.copy()
+            last = index + 1 == len(segments)
+            self._sweep(saving if last else saving._replace(action=PLAIN), segment, control)
+        slopes = self._slopes(array, control)
+        back = saving._replace(action=DIFFERENTIATE, coeffs=slopes, transposed=True)
+        by_thread = np.zeros((self._threads(control), *own.shape))
+        for index in reversed(range(len(segments))):
+            if index + 1 < len(segments):
+                start = index - index % spacing
+                array[:] = checkpoints.get(start, 0.0)
+                if not start:
+                    array[self._positions] = coeffs
+                for segment in segments[start:index]:
+                    self._sweep(saving._replace(action=PLAIN), segment, control)
+                self._sweep(saving, segments[index], control)
+            self._sweep(back, segments[index][::-1].copy(), control, gradients=by_thread)
+        gradient = np.zeros_like(matrices)
+        gradient[self._blocks] = by_thread.sum(axis=0)
+        return gradient
+
+    def _segments(self, control: Control) -> tuple[list[np.ndarray], np.ndarray, int, int]:
+        """Runs of blocks, their places on the tape, its size, and the runs between checkpoints."""
+        size, largest = self.layout.size, int(self._sizes.max(initial=0))
+        control.require(self.num_bytes + 8 * (2 * size + largest))
+        room = min((control.max_bytes - self.num_bytes) / 8 - 2 * size, 2.0**62)
+        total = int(self._sizes.sum())
+        # A tape of this size and its checkpoints take the least memory together.
+        balanced = max(math.sqrt(total * size), 2**25)
+        capacity = total if total <= min(room, 2**25) else max(largest, min(room / 2, balanced))
+        edges, starts, used = [], np.empty(len(self._sizes), dtype=np.int64), 0
+        for block, needed in enumerate(self._sizes.tolist()):
+            if used + needed > capacity:
+                edges.append(block)
+                used = 0
+            starts[block] = used
+            used += needed
+        spacing = math.ceil((len(edges) + 1) / (1 + (room - capacity) // size))
+        return np.split(np.arange(len(starts)), edges), starts, int(capacity), spacing
+
+    def _held(self) -> int:
+        return self.layout.size - 3 * int(self.layout.offsets[0])
+
+    def _threads(self, control: Control) -> int:
+        return min(control.num_threads, 1 + int(self._sizes.max(initial=0)) // _THREADED_SIZE)
+
+    def _initial(self, coeffs: np.ndarray | float, copies: int, control: Control) -> np.ndarray:
+        control.require(self.num_bytes + 8 * copies * self.layout.size)
+        array = np.zeros(self.layout.size)
+        array[self._positions] = coeffs
+        return array
+
+    def _pass(
+        self, action: int, array: np.ndarray, matrices: np.ndarray, transposed: bool = False
+    ) -> Pass:
+        layout, no_tape = self.layout, (_NO_FLOATS, _NO_INTEGERS, self._tape_ends)
+        return Pass(action, array, layout.groups, layout.blocks, matrices, transposed, *no_tape)
+
+    def _sweep(
+        self,
+        run: Pass,
+        order: np.ndarray,
+        control: Control,
+        lost_limit: float = 0.0,
+        gradients: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Apply blocks in an order, and return the ledger."""
+        threads = self._threads(control)
+        scratch = np.empty((threads, 520 + self._largest))
+        ledgers = np.zeros((threads, 16))  # a cache line apart
+        ledgers[:, LOST_LIMIT] = lost_limit
+        sizes = self._sizes[order]
+        large = sizes >= (_THREADED_SIZE if threads > 1 else _BATCH_SIZE)
+        batches = (np.where(large, 0, sizes).cumsum() // _BATCH_SIZE) + large.cumsum()
+        edges = (np.flatnonzero((batches[1:] != batches[:-1]) | large[:-1]) + 1).tolist()
+        for start, stop in zip([0, *edges], [*edges, len(order)], strict=True):
+            batch = order[start:stop]
+            shares = 1 + int(sizes[start]) // _BATCH_SIZE if len(batch) else 1
+            if len(batch) and large[start]:
+                shares = 4 * threads * shares
+
+            def work(share: int, thread: int, batch: np.ndarray = batch, of: int = shares) -> None:
+                gradient = _NO_MATRICES if gradients is None else gradients[thread]
+                mix_blocks(run, batch, share, of, scratch[thread], ledgers[thread], gradient)
+
+            replace(control, num_threads=threads).map(work, shares)
+            done = self._num_gates * stop // max(len(order), 1)
+            control.reached(done, self._num_gates, self._held())
+        return ledgers.sum(axis=0)
+
+    def _read(self, array: np.ndarray, control: Control) -> tuple[np.ndarray, float]:
+        parts = np.zeros(NUM_PARTS)
+        if isinstance(self._state, ProductState):
+            table = self._state.table[self._qubits]
+            along_z, scratch = not table[:, [X, Y]].any(), np.empty(self._largest)
+            read_product(*self.layout[:2], array, table, along_z, self._codes, scratch, parts)
+            return parts, 0.0
+        keys, present = self._keys(control), array != 0
+        terms = Terms(keys[present], array[present])
+        readout = self._state.read(self._widened(terms), control)
+        add_parts(*terms, readout.expectations, self._codes, parts)
+        return parts, readout.standard_error
+
+    def _slopes(self, array: np.ndarray, control: Control) -> np.ndarray:
+        """The derivative of the value by each final coefficient."""
+        slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
+        if isinstance(self._state, ProductState):
+            fill_product(*self.layout[:2], self._state.table[self._qubits], slopes)
+        else:
+            terms = self._widened(Terms(self._keys(control)[start:], array[start:]))
+            slopes[start:] = self._state.read(terms, control).expectations
+        return slopes
+
+    def _keys(self, control: Control) -> np.ndarray:
+        width = 2 * self.layout.supports.shape[1]
+        floats = 4 + 2 * width + 2 * num_words(self._state.num_qubits)
+        control.require(self.num_bytes + 8 * floats * self.layout.size)
+        keys = np.zeros((self.layout.size, width), dtype=np.int64)
+        fill_keys(*self.layout[:2], keys)
+        return keys
+
+    def _widened(self, terms: Terms) -> Terms:
+        return Terms(remap(terms.keys, self._qubits, self._state.num_qubits), terms.coeffs)

@@ -1,0 +1,1 @@
+"""The sparse engine: bit-packed terms, taken through windows of gates a bucket at a time."""

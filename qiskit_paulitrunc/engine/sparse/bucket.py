@@ -1,0 +1,255 @@
+"""A bucket of terms in the cache: its arrays, its hash table and its bit-sliced copy.
+
+A term keeps its slot for a whole step. One that is dropped stays, with a zero coefficient.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..intrinsics import (
+    lowest_bit,
+    pointer_at,
+    popcount,
+    shifted,
+    transpose_bits,
+    xor_keys,
+)
+from ..jit import Pointer, subkernel
+from .pages import linear_hash
+
+#: Entries of ``Bucket.counts``.
+SLOTS, LIVE, SLICED, TAPED = range(4)
+#: Entries of ``Bucket.tally``: dropped 1-norm, dropped squares, terms visited, most terms alive.
+LOST, LOST_SQUARES, WORK, PEAK = range(4)
+
+
+class Bucket(NamedTuple):
+    """Pointers into one scratch buffer, for at most ``capacity`` slots (a power of two).
+
+    Attributes:
+        keys: (capacity, width)
+        coeffs: (capacity,)
+        ranks: (capacity,) What a coefficient is multiplied by before it meets the threshold.
+        hashes: (capacity,) Linear hashes of the keys.
+        table: (2 * capacity,) Open addressing on the hash; a slot plus one, or zero.
+        present: A bit for each of ``32 * capacity`` hash values. It answers most look-ups.
+        columns: (64 * width, stride) For each bit of a key, that bit of 64 slots to a word.
+        odd: (stride,) The slots that anticommute with the current string.
+        negative: (stride,) The slots whose product with it has a minus sign.
+        planes: (stride, 4) The bits of each slot's local index, for the current channel.
+        hits, singles, partners, saved: (capacity,) Lists for the current operation.
+    """
+
+    width: int
+    capacity: int
+    stride: int
+    hash_table: Pointer
+    counts: Pointer
+    tally: Pointer
+    square: Pointer
+    keys: Pointer
+    coeffs: Pointer
+    ranks: Pointer
+    saved: Pointer
+    columns: Pointer
+    odd: Pointer
+    negative: Pointer
+    planes: Pointer
+    present: Pointer
+    hashes: Pointer
+    table: Pointer
+    hits: Pointer
+    singles: Pointer
+    partners: Pointer
+
+
+def bucket_bytes(width: int, capacity: int) -> int:
+    """The size of the buffer that ``carve`` needs."""
+    return (capacity + 640) * (16 * width + 56) + 2048
+
+
+@subkernel
+def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucket:
+    """Lay out a bucket. The arrays are padded so that they fall in different cache sets."""
+    size, stride = capacity + 128, capacity // 64 + 8
+    counts = (address + 63) & -64
+    keys = counts + 640
+    coeffs = keys + 8 * width * size
+    columns = coeffs + 24 * size
+    odd = columns + 512 * width * stride
+    present = odd + 48 * stride
+    return Bucket(
+        width,
+        capacity,
+        stride,
+        hash_table,
+        pointer_at(counts, np.int64),
+        pointer_at(counts + 64, np.float64),
+        pointer_at(counts + 128, np.int64),
+        pointer_at(keys, np.int64),
+        pointer_at(coeffs, np.float64),
+        pointer_at(coeffs + 8 * size, np.float64),
+        pointer_at(coeffs + 16 * size, np.float64),
+        pointer_at(columns, np.int64),
+        pointer_at(odd, np.int64),
+        pointer_at(odd + 8 * stride, np.int64),
+        pointer_at(odd + 16 * stride, np.int64),
+        pointer_at(present, np.int64),
+        pointer_at(present + 4 * size, np.int32),
+        pointer_at(present + 8 * size, np.int32),
+        pointer_at(present + 16 * size, np.int32),
+        pointer_at(present + 20 * size, np.int32),
+        pointer_at(present + 24 * size, np.int32),
+    )
+
+
+@subkernel
+def index_terms(bucket: Bucket, count: int) -> None:
+    """Start a step, with the first ``count`` keys and coefficients in place."""
+    table, present = bucket.table, bucket.present
+    for entry in range(2 * bucket.capacity):
+        table[entry] = 0
+    for entry in range(bucket.capacity // 2):
+        present[entry] = 0
+    for entry in range(4):
+        bucket.counts[entry] = 0
+        bucket.tally[entry] = 0.0
+    for slot in range(count):
+        key = shifted(bucket.keys, slot * bucket.width)
+        bucket.hashes[slot] = linear_hash(bucket.hash_table, key, bucket.width)
+        bucket.ranks[slot] = 1.0
+    for slot in range(count):
+        _enter(bucket, slot)
+    bucket.counts[SLOTS] = bucket.counts[LIVE] = count
+
+
+@subkernel
+def _enter(bucket: Bucket, slot: int) -> None:
+    code = np.int64(bucket.hashes[slot])
+    bit = code & (32 * bucket.capacity - 1)
+    bucket.present[bit >> 6] |= 1 << (bit & 63)
+    mask = 2 * bucket.capacity - 1
+    while bucket.table[code & mask]:
+        code += 1
+    bucket.table[code & mask] = slot + 1
+
+
+@subkernel
+def may_hold(bucket: Bucket, code: int) -> int:
+    """0 if no slot has this hash."""
+    bit = code & (32 * bucket.capacity - 1)
+    return bucket.present[bit >> 6] >> (bit & 63) & 1
+
+
+@subkernel
+def find(bucket: Bucket, key: Pointer, string: Pointer, code: int) -> int:
+    """The slot of the product of a key and a string, whose hash is ``code``, or -1."""
+    mask, entry = 2 * bucket.capacity - 1, code
+    while True:
+        slot = np.int64(bucket.table[entry & mask]) - 1
+        if slot < 0:
+            return slot
+        if bucket.hashes[slot] == code:
+            other, word = shifted(bucket.keys, slot * bucket.width), 0
+            while other[word] ^ key[word] == string[word]:
+                word += 1
+                if word == bucket.width:
+                    return slot
+        entry += 1
+
+
+@subkernel
+def append(bucket: Bucket, parent: int, string: Pointer, code: int, rank: float) -> int:
+    """Give a slot to the product of a term and a string whose hash is ``code``."""
+    slot, width = bucket.counts[SLOTS], bucket.width
+    bucket.counts[SLOTS] = slot + 1
+    xor_keys(
+        shifted(bucket.keys, slot * width), shifted(bucket.keys, parent * width), string, width
+    )
+    bucket.hashes[slot] = bucket.hashes[parent] ^ code
+    bucket.ranks[slot] = rank
+    bucket.coeffs[slot] = 0.0
+    _enter(bucket, slot)
+    return slot
+
+
+@subkernel
+def slice_new_terms(bucket: Bucket) -> None:
+    """Bring ``columns`` up to date: by bits for a few terms, by transposing blocks for more."""
+    start, stop = bucket.counts[SLICED], bucket.counts[SLOTS]
+    bucket.counts[SLICED] = stop
+    width, stride, square = bucket.width, bucket.stride, bucket.square
+    while start < stop:
+        block = start >> 6
+        end = min(stop, 64 * block + 64)
+        for word in range(width):
+            columns = shifted(bucket.columns, 64 * word * stride + block)
+            if start & 63 and end - start < 10:
+                for slot in range(start, end):
+                    bits = bucket.keys[slot * width + word]
+                    while bits:
+                        columns[lowest_bit(bits) * stride] |= 1 << (slot & 63)
+                        bits &= bits - 1
+                continue
+            for row in range(64):
+                bits = bucket.keys[(64 * block + row) * width + word]
+                square[row] = bits if 64 * block + row < end else 0
+            transpose_bits(square)
+            for bit in range(64):
+                columns[bit * stride] = square[bit]
+        start = end
+
+
+@subkernel
+def multiply_columns(bucket: Bucket, string: Pointer) -> None:
+    """Set ``odd`` and ``negative`` to the two bits of the power of i in each ``term @ string``."""
+    blocks, words = (bucket.counts[SLICED] + 63) >> 6, bucket.width // 2
+    odd, negative, kept = bucket.odd, bucket.negative, 0
+    for word in range(words):
+        support = string[word] | string[words + word]
+        while support:
+            bit = lowest_bit(support)
+            support &= support - 1
+            has_x, has_z = -(string[word] >> bit & 1), -(string[words + word] >> bit & 1)
+            xs = shifted(bucket.columns, (64 * word + bit) * bucket.stride)
+            zs = shifted(xs, 64 * words * bucket.stride)
+            for block in range(blocks):
+                x, z, carry = xs[block], zs[block], odd[block] & kept
+                differs = (x & has_z) ^ (z & has_x)
+                minus = (x & ~has_z) | ((z ^ ~has_x) & has_z)
+                negative[block] = (negative[block] & kept) ^ ((carry ^ minus) & differs)
+                odd[block] = carry ^ differs
+            kept = -1
+    if not kept:
+        for block in range(blocks):
+            odd[block] = negative[block] = 0
+
+
+@subkernel
+def list_hits(bucket: Bucket) -> int:
+    """List the slots that are set in ``odd``, and return their number.
+
+    Four are written whether they exist or not, which saves a mispredicted branch in most words.
+    """
+    count, hits = 0, bucket.hits
+    for block in range((bucket.counts[SLICED] + 63) >> 6):
+        bits = bucket.odd[block]
+        end = count + popcount(bits)
+        while True:
+            for step in range(4):
+                hits[count + step] = 64 * block + lowest_bit(bits)
+                bits &= bits - 1
+            if not bits:
+                break
+            count += 4
+        count = end
+    return count
+
+
+@subkernel
+def sign_of(bucket: Bucket, slot: int) -> float:
+    """The sign that ``negative`` holds for a slot."""
+    return 1.0 - 2.0 * (bucket.negative[slot >> 6] >> (slot & 63) & 1)

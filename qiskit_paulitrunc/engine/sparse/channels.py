@@ -1,0 +1,151 @@
+"""Channels and weight cuts on a bucket."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..intrinsics import lowest_bit, popcount, shifted
+from ..jit import Pointer, subkernel
+from .bucket import (
+    SLOTS,
+    Bucket,
+    append,
+    find,
+    may_hold,
+    multiply_columns,
+    sign_of,
+)
+from .pages import linear_hash
+from .rules import (
+    Rules,
+    add,
+    assign,
+    drop,
+    drop_if_small,
+    keeps,
+    lose,
+    product_rank,
+    record,
+    scale,
+)
+
+
+@subkernel
+def damp(bucket: Bucket, rules: Rules, count: int, factor: float) -> None:
+    """Multiply the ``hits`` by a factor."""
+    for index in range(count):
+        slot = np.int64(bucket.hits[index])
+        scale(bucket, rules, slot, factor)
+        drop_if_small(bucket, rules, slot)
+
+
+@subkernel
+def mark_acting_on_all(bucket: Bucket, string: Pointer) -> None:
+    """Set ``odd`` to the slots that act on every qubit where the string has an x bit."""
+    slots, words = bucket.counts[SLOTS], bucket.width // 2
+    for block in range((slots + 63) >> 6):
+        marked = -1 if slots >= 64 * block + 64 else (1 << (slots & 63)) - 1
+        for word in range(words):
+            support = string[word]
+            while support:
+                xs = shifted(bucket.columns, (64 * word + lowest_bit(support)) * bucket.stride)
+                support &= support - 1
+                marked &= xs[block] | xs[64 * words * bucket.stride + block]
+        bucket.odd[block] = marked
+
+
+@subkernel
+def cut(bucket: Bucket, rules: Rules, count: int) -> None:
+    """Drop the ``hits`` that are too heavy."""
+    words = bucket.width // 2
+    for index in range(count):
+        slot = np.int64(bucket.hits[index])
+        if bucket.coeffs[slot] != 0:
+            key, weight = shifted(bucket.keys, slot * bucket.width), 0
+            for word in range(words):
+                weight += popcount(key[word] | key[words + word])
+            if weight > rules.max_weight:
+                drop(bucket, rules, slot)
+
+
+@subkernel
+def mark_probed(bucket: Bucket, probes: Pointer, num_probes: int) -> None:
+    """Set ``odd`` to the slots that a channel acts on, and ``planes`` to their local indices."""
+    blocks = (bucket.counts[SLOTS] + 63) >> 6
+    for probe in range(4):
+        if probe < num_probes:
+            multiply_columns(bucket, shifted(probes, probe * bucket.width))
+        for block in range(blocks):
+            bucket.planes[4 * block + probe] = bucket.odd[block] if probe < num_probes else 0
+    for block in range(blocks):
+        planes = shifted(bucket.planes, 4 * block)
+        bucket.odd[block] = planes[0] | planes[1] | planes[2] | planes[3]
+
+
+@subkernel
+def transfer(
+    bucket: Bucket,
+    rules: Rules,
+    count: int,
+    offsets: Pointer,
+    signs: Pointer,
+    num_offsets: int,
+    tables: Pointer,
+) -> None:
+    """Apply a channel to the ``hits``: scale each, then add its products with the offsets.
+
+    On the tape, the slot ``capacity + index`` holds the coefficient that a hit had before.
+    """
+    live = 0
+    for index in range(count):
+        bucket.hits[live] = bucket.hits[index]
+        live += bucket.coeffs[bucket.hits[index]] != 0
+    for index in range(live):
+        slot = np.int64(bucket.hits[index])
+        planes, bit, local = shifted(bucket.planes, 4 * (slot >> 6)), slot & 63, 0
+        for probe in range(4):
+            local |= (planes[probe] >> bit & 1) << probe
+        bucket.partners[index], bucket.saved[index] = local, bucket.coeffs[slot]
+        assign(bucket, slot, tables[local] * bucket.coeffs[slot])
+        copy = float(bucket.capacity + index)
+        record(bucket, rules, (float(slot), copy, tables[local], 0.0, 1.0, 0.0, 0.0, 0.0))
+    first_new = bucket.counts[SLOTS]
+    for offset in range(num_offsets):
+        factors = shifted(tables, 16 * (offset + 1))
+        _add_products(
+            bucket, rules, live, shifted(offsets, offset * bucket.width), signs[offset], factors
+        )
+    for index in range(live):
+        drop_if_small(bucket, rules, np.int64(bucket.hits[index]))
+    for slot in range(first_new, bucket.counts[SLOTS]):
+        drop_if_small(bucket, rules, slot)
+
+
+@subkernel
+def _add_products(
+    bucket: Bucket, rules: Rules, count: int, string: Pointer, sign: float, factors: Pointer
+) -> None:
+    multiply_columns(bucket, string)
+    code, sources = linear_hash(bucket.hash_table, string, bucket.width), 0
+    for index in range(count):
+        bucket.singles[sources] = index
+        sources += factors[bucket.partners[index]] != 0
+    for source in range(sources):
+        index = bucket.singles[source]
+        slot = np.int64(bucket.hits[index])
+        factor = sign * sign_of(bucket, slot) * factors[bucket.partners[index]]
+        amount, target = factor * bucket.saved[index], np.int64(-1)
+        if may_hold(bucket, bucket.hashes[slot] ^ code):
+            key = shifted(bucket.keys, slot * bucket.width)
+            target = find(bucket, key, string, bucket.hashes[slot] ^ code)
+        if target < 0 or bucket.coeffs[target] == 0:
+            rank = product_rank(bucket, rules, slot, string)
+            if not keeps(rules, amount, rank):
+                lose(bucket, amount, rank)
+                continue
+            if target < 0:
+                target = append(bucket, slot, string, code, rank)
+        held = bucket.coeffs[target]
+        assign(bucket, target, add(rules, held, amount, abs(held) + abs(amount)))
+        copy = float(bucket.capacity + index)
+        record(bucket, rules, (copy, float(target), 1.0, 0.0, factor, 1.0, 0.0, 0.0))

@@ -1,0 +1,304 @@
+"""From a program to the sparse engine's schedule. The result does not depend on bound angles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks import Layer, layers
+from ..control import Control
+from ..paulis import Tableau
+from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, Z, split_angle
+from ..transfer import POWERS, Angles
+from .frame import Frame
+from .fusion import fuse_one_qubit_runs
+from .schedule import CUT, DAMP, ROTATE, ROTATE_CAPPED, TRANSFER_1, TRANSFER_2, Schedule
+
+#: A multi-qubit rotation this close to a Clifford becomes that Clifford and a small rotation, so
+#: that ranking sees how little it branches. One that is further stays, and keeps its terms local.
+_NEAR_CLIFFORD = 0.4
+
+
+class Lowered(NamedTuple):
+    """A program as a frame for the observable, a schedule, and gates to apply to the state.
+
+    Attributes:
+        tableau: Applied to the observable first.
+        schedule: The operations that terms go through.
+        leading: For some qubits, the operations in time order that act on the product state.
+        num_gates: The number of the program's operations.
+    """
+
+    tableau: Tableau
+    schedule: Schedule
+    leading: dict[int, list[Op]]
+    num_gates: int
+
+
+def lower(
+    program: Program, truncate_at: str | None, product: np.ndarray | None, control: Control
+) -> Lowered:
+    """Lower a program.
+
+    Args:
+        program: The program.
+        truncate_at: How weight truncation forms layers. Without it, weights need not be kept, so
+            every Clifford goes into the frame; with it, only one-qubit Cliffords do.
+        product: The table of a product state, which then takes the leading one-qubit gates.
+        control: Polled for a stop.
+    """
+    builder = _Builder(program.num_qubits, truncate_at is not None, product, control)
+    ops = fuse_one_qubit_runs(program.ops, truncate_at)
+    if truncate_at is None:
+        builder.add(ops)
+    elif truncate_at == "blocks":
+        for layer in layers(ops, "blocks"):
+            builder.add_block(layer)
+    else:
+        for layer in layers(ops, "barriers"):
+            builder.add_between_barriers(layer)
+    return builder.finish(len(program.ops))
+
+
+class _Builder:
+    """Walks forward in time, and gives each operation the earliest level that it can have.
+
+    ``_ready[q][letter]`` is the lowest level open to a rotation with that letter on qubit ``q``.
+    Sorting by level turns any valid gate order into long runs of commuting rotations. Under
+    weight truncation, whatever changes a weight keeps its place through ``_floor``.
+    """
+
+    def __init__(
+        self, num_qubits: int, by_weight: bool, product: np.ndarray | None, control: Control
+    ) -> None:
+        self._frame = Frame(num_qubits)
+        self._by_weight = by_weight
+        self._control = control
+        self._ready = [[0, 0, 0, 0] for _ in range(num_qubits)]
+        self._floor = 0
+        # Each entry is [kind, level, angle or factor, sign, slot, table row, strings, signs].
+        self._entries: list[list] = []
+        self._latest: dict[int, list] = {}
+        self._reweighing: list[list] = []
+        self._tables: list[np.ndarray] = []
+        self._channels: dict[int, tuple[int, list[int], np.ndarray]] = {}
+        self._leading: dict[int, list[Op]] = {}
+        # Qubits whose state can still take a gate, and the z bits of those still along Z.
+        self._fresh = self._along_z = 0
+        if product is not None:
+            self._fresh = (1 << num_qubits) - 1
+            along_z = np.packbits(~product[:, [X, Y]].any(axis=1), bitorder="little")
+            self._along_z = int.from_bytes(along_z.tobytes(), "little") << self._frame.half
+
+    def add(self, ops: Iterable[Op], in_block: bool = False) -> None:
+        """Add operations. Cliffords on several qubits go into the frame where that is allowed."""
+        linking = in_block or not self._by_weight
+        stop = self._control.stop
+        for count, op in enumerate(ops):
+            if not count & 1023 and stop[0]:
+                self._control.check()
+            if op.kind == ROTATION:
+                self._add_rotation(op, linking or len(op.qubits) == 1)
+            else:
+                self._add_channel(op)
+
+    def add_block(self, block: Layer) -> None:
+        """Add one block, or one-qubit gates, and the truncation that follows going backward."""
+        if not block.qubits:
+            self.add(block.ops)
+            return
+        start, self._reweighing = len(self._entries), []
+        self.add(block.ops, len(block.qubits) == 2)
+        if len(block.qubits) == 2:
+            for bits in self._frame.localise(*block.qubits):
+                level = self._flatten(block.qubits)
+                if bits & ~self._along_z:
+                    self._flatten(block.qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1)
+        changing = [
+            entry for entry in self._reweighing if entry[0] != ROTATE or entry[2:4] != [0, 0]
+        ]
+        if not block.truncates or not changing:
+            return
+        if len(changing) == 1 and changing[0][0] == ROTATE:
+            changing[0][0] = ROTATE_CAPPED
+        else:
+            both = sum(1 << qubit for qubit in block.qubits) if len(block.qubits) == 2 else 0
+            self._entries.insert(start, [CUT, changing[0][1], 0.0, 0, -1, 0, (both,), (1,)])
+
+    def add_between_barriers(self, layer: Layer) -> None:
+        """Add a layer that barriers mark."""
+        if layer.truncates:
+            self._entries.append([CUT, self._floor, 0.0, 0, -1, 0, (0,), (1,)])
+        for block in layers(layer.ops, "blocks"):
+            self.add_block(block._replace(truncates=False))
+
+    def finish(self, num_gates: int) -> Lowered:
+        """Sort by level and reverse."""
+        entries = [entry for entry in self._entries if entry[0] > ROTATE_CAPPED or any(entry[2:4])]
+        entries.sort(key=lambda entry: entry[1])
+        entries.reverse()
+        columns = list(zip(*entries, strict=True)) or [()] * 8
+        kinds, levels, slots, rows = (np.array(columns[k], dtype=np.int64) for k in (0, 1, 4, 5))
+        first = np.cumsum([0, *map(len, columns[6])])
+        self._control.require(first[-1] * self._frame.half)
+        schedule = Schedule(
+            kinds,
+            first,
+            self._frame.keys([bits for strings in columns[6] for bits in strings]),
+            np.array([sign for signs in columns[7] for sign in signs], dtype=float),
+            rows,
+            np.array(self._tables, dtype=float).reshape(-1, 16),
+            levels,
+            np.arange(1, len(entries) + 1) * num_gates // max(len(entries), 1),
+            Angles(np.array(columns[2], dtype=float), np.array(columns[3], dtype=float), slots),
+        )
+        return Lowered(self._frame.tableau(), schedule, self._leading, num_gates)
+
+    def _add_rotation(self, op: Op, into_frame: bool) -> None:
+        _, qubits, letters, angle, slot, _, _ = op
+        turns = 0
+        if slot < 0:
+            turns, rest = split_angle(angle)
+            near = not rest or (abs(rest) < _NEAR_CLIFFORD and not self._by_weight)
+            if turns & 1 and not (len(qubits) == 1 or (into_frame and near)):
+                step = 1 if rest > 0 else -1
+                turns, rest = (turns + step) % 4, rest - step * QUARTER_TURN
+            angle = rest
+        if angle or slot >= 0:
+            self._place_rotation(qubits, letters, angle if slot < 0 else 0.0, slot)
+        if turns:
+            self._frame.turn(qubits, letters, turns)
+        if turns & 1:
+            self._turn_levels(qubits, letters)
+
+    def _place_rotation(
+        self, qubits: tuple[int, ...], letters: tuple[int, ...], angle: float, slot: int
+    ) -> None:
+        frame = self._frame
+        pauli = frame.image(qubits, letters)
+        bits, sign = pauli[0], frame.sign(pauli)
+        if not bits & ~self._along_z:
+            return  # it commutes with the state, and with every gate before it
+        if self._fresh:
+            support = frame.support(bits)
+            if support & self._fresh and not support & support - 1:
+                qubit = support.bit_length() - 1
+                letter = frame.letter(bits, qubit)
+                self._lead(qubit, _signed_rotation(qubit, letter, angle, slot, sign))
+                return
+        ready = self._ready
+        level = 0
+        for qubit, letter in zip(qubits, letters, strict=True):
+            level = max(level, ready[qubit][letter])
+        level = self._emit_rotation(bits, level, sign * angle, sign * (slot >= 0), slot)
+        for qubit, letter in zip(qubits, letters, strict=True):
+            row = ready[qubit]
+            for other in (letter % 3 + 1, (letter + 1) % 3 + 1):
+                if row[other] <= level:
+                    row[other] = level + 1
+
+    def _emit_rotation(self, bits: int, level: int, angle: float, sign: int, slot: int) -> int:
+        """Append a rotation, or add it to an equal one of its level. Return the level."""
+        reweighs = self._by_weight and self._frame.support(bits).bit_count() > 1
+        if reweighs:
+            level = self._floor = max(level, self._floor)
+        twin = self._latest.get(bits)
+        if slot < 0 and twin and twin[1] == level and not reweighs:
+            twin[2] += angle
+            return level
+        self._latest[bits] = entry = [ROTATE, level, angle, sign, slot, 0, (bits,), (1,)]
+        self._append(entry, entry[6], reweighs)
+        return level
+
+    def _append(self, entry: list, moving: Iterable[int], reweighs: bool) -> None:
+        self._entries.append(entry)
+        if reweighs:
+            self._reweighing.append(entry)
+        if self._along_z:
+            for bits in moving:
+                self._along_z &= ~(bits << self._frame.half)
+        if self._fresh:
+            for bits in entry[6]:
+                self._fresh &= ~self._frame.support(bits)
+
+    def _lead(self, qubit: int, ops: list[Op]) -> None:
+        self._leading.setdefault(qubit, []).extend(ops)
+        self._along_z &= ~(1 << self._frame.half + qubit)
+
+    def _turn_levels(self, qubits: tuple[int, ...], letters: tuple[int, ...]) -> None:
+        """Carry the levels through a quarter turn, which multiplies two letters by its axis."""
+        axis = 0
+        if len(qubits) > 1:
+            axis = max(self._ready[q][letter] for q, letter in zip(qubits, letters, strict=True))
+        for qubit, letter in zip(qubits, letters, strict=True):
+            row, one, two = self._ready[qubit], letter % 3 + 1, (letter + 1) % 3 + 1
+            row[one], row[two] = max(row[two], axis), max(row[one], axis)
+
+    def _flatten(self, qubits: tuple[int, ...], level: int = 0) -> int:
+        """Give every letter of the qubits one level, which nothing earlier is above."""
+        level = max(level, *(max(self._ready[qubit]) for qubit in qubits))
+        for qubit in qubits:
+            self._ready[qubit] = [0, level, level, level]
+        return level
+
+    def _add_channel(self, op: Op) -> None:
+        frame = self._frame
+        if op.matrix is None:
+            bits = frame.image(op.qubits, op.letters)[0]
+            if bits & ~self._along_z:
+                level = self._flatten(op.qubits)
+                self._append([DAMP, level, op.angle, 0, -1, 0, (bits,), (1,)], (), False)
+            return
+        if self._fresh and len(op.qubits) == 1 and self._lead_channel(op.qubits[0], op.matrix):
+            return
+        row, offsets, _ = self._channels.get(id(op.matrix)) or self._tabulate(op.matrix)
+        probes = [frame.image((qubit,), (k,))[0] for qubit in op.qubits for k in (Z, X)]
+        images = [frame.image(op.qubits, (offset & 3, offset >> 2)) for offset in offsets]
+        moving = [bits for bits, _ in images]
+        reweighs = self._by_weight and bool(offsets)
+        level = self._flatten(op.qubits, self._floor if reweighs else 0)
+        if reweighs:
+            self._floor = level
+        kind = TRANSFER_1 if len(op.qubits) == 1 else TRANSFER_2
+        signs = [1] * len(probes) + [frame.sign(image) for image in images]
+        self._append([kind, level, 0.0, 0, -1, row, probes + moving, signs], moving, reweighs)
+
+    def _lead_channel(self, qubit: int, matrix: np.ndarray) -> bool:
+        """Apply a channel to the state if nothing precedes it, and no weight depends on it."""
+        frame = self._frame
+        images = [frame.image((qubit,), (letter,)) for letter in (1, 2, 3)]
+        support = frame.support(images[0][0] | images[1][0])
+        if support != self._fresh & 1 << qubit or (self._by_weight and matrix[0, 1:].any()):
+            return False
+        relabel = np.eye(4)
+        relabel[1:, 1:] = 0
+        for letter, image in enumerate(images, 1):
+            relabel[frame.letter(image[0], qubit), letter] = frame.sign(image)
+        self._lead(qubit, [Op(CHANNEL, (qubit,), matrix=relabel @ matrix @ relabel.T)])
+        return True
+
+    def _tabulate(self, matrix: np.ndarray) -> tuple[int, list[int], np.ndarray]:
+        """Split a matrix by the offset ``d`` of its entries from local index ``a`` to ``a ^ d``.
+
+        The kernel multiplies a term by the offset and keeps the sign of that product, so each
+        entry takes the sign of the same product on the channel's own qubits.
+        """
+        local = np.arange(len(matrix))
+        table = np.zeros((len(matrix), 16))
+        signs = 1 - (POWERS[local, local[:, None]] & 2)
+        table[:, local] = matrix[local ^ local[:, None], local] * signs
+        offsets = [int(offset) for offset in np.flatnonzero(table.any(axis=1)) if offset]
+        self._channels[id(matrix)] = (len(self._tables), offsets, matrix)
+        self._tables.extend(table[[0, *offsets]])
+        return self._channels[id(matrix)]
+
+
+def _signed_rotation(qubit: int, letter: int, angle: float, slot: int, sign: int) -> list[Op]:
+    """A rotation about a letter or its negative, which a half turn on either side gives."""
+    rotation = Op(ROTATION, (qubit,), (letter,), angle, slot)
+    if sign > 0:
+        return [rotation]
+    flip = Op(ROTATION, (qubit,), (letter % 3 + 1,), 2 * QUARTER_TURN)
+    return [flip, rotation, flip]

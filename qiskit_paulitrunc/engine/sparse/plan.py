@@ -1,0 +1,193 @@
+"""The sparse engine's plan for one observable: its value and its gradient at any angles."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import product
+from ..control import Control
+from ..paulis import Terms, remap, unpack
+from ..product import ProductState
+from ..program import X, Y
+from ..state import State
+from ..transfer import Runs
+from ..truncation import NUM_PARTS, Budget, Outcome, Truncation, part_codes
+from .bucket import LOST, LOST_SQUARES, PEAK, WORK
+from .lowering import Lowered
+from .pages import SHARE_TERMS, Store
+from .pruning import light_cone, project
+from .ranking import Ranking
+from .sweep import Position, Sweep
+
+
+class SparsePlan:
+    """A lowered program, cut down to one observable's light cone and pruned for one state.
+
+    Args:
+        lowered: The program, lowered for ``state``.
+        keys: The observable's strings. Their coefficients are given with each run.
+        state: The initial state, or ``None`` to keep the whole operator.
+        num_slots: The number of the program's bound angles.
+
+    Attributes:
+        qubits: The qubits of the light cone, which the engine numbers from zero.
+    """
+
+    def __init__(
+        self, lowered: Lowered, keys: np.ndarray, state: State | None, num_slots: int
+    ) -> None:
+        self._num_qubits = len(lowered.tableau.rows)
+        keys, self._signs = lowered.tableau.apply(keys)
+        schedule, reached = light_cone(lowered.schedule, keys)
+        x, z = unpack(reached[None], self._num_qubits)
+        self.qubits = np.flatnonzero(x | z)
+        self._targets = np.full(self._num_qubits, -1)
+        self._targets[self.qubits] = np.arange(len(self.qubits))
+        self._keys = self._narrowed(keys)
+        self._codes = part_codes(self.qubits)
+        self._state = state
+        schedule = schedule._replace(strings=self._narrowed(schedule.strings))
+        if isinstance(state, ProductState):
+            leading = [(q, lowered.leading[q]) for q in self.qubits if q in lowered.leading]
+            self._leading = Runs([((qubit,), ops) for qubit, ops in leading])
+            self._led = self._targets[[qubit for qubit, _ in leading]]
+            self._start = state.table[self.qubits]
+            generic = np.random.default_rng(0).uniform(0.3, 1.2, num_slots)
+            schedule = project(schedule, product.symmetries(self._table(generic)))
+        elif state is not None:
+            schedule = project(schedule, self._narrowed(state.symmetries()))
+        self.schedule = schedule
+
+    @property
+    def num_bytes(self) -> int:
+        """About the memory that the plan holds."""
+        return 2 * self.schedule.strings.nbytes + 80 * len(self.schedule.kinds) + self._keys.nbytes
+
+    def start(
+        self,
+        coeffs: np.ndarray,
+        bound: np.ndarray,
+        truncation: Truncation,
+        control: Control,
+        budget: Budget,
+        ghosts: bool = False,
+    ) -> tuple[Sweep, Position]:
+        """Set up a sweep of the observable with these coefficients."""
+        angles, ranking = self.schedule.angles.bind(bound), None
+        if truncation.ranked and isinstance(self._state, ProductState):
+            table = self._table(bound)
+            tilts = np.hypot(table[:, X], table[:, Y])
+            if len(bound):  # a leading rotation by zero still has a derivative
+                tilts[self._led] = np.maximum(tilts[self._led], 0.05)
+            ranking = Ranking(self.schedule, angles, tilts)
+        sweep = Sweep(
+            self.schedule, len(self.qubits), angles, truncation, ranking, control, budget, ghosts
+        )
+        return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
+
+    def evaluate(
+        self,
+        coeffs: np.ndarray,
+        bound: np.ndarray,
+        truncation: Truncation,
+        control: Control,
+        budget: Budget,
+    ) -> Outcome:
+        """Propagate the observable, and evaluate it on the state."""
+        sweep, position = self.start(coeffs, bound, truncation, control, budget)
+        while not sweep.finished(position):
+            position = sweep.advance(position)
+        parts, standard_error = self._read(sweep, position.store, bound, control)
+        tally = sweep.tally.tolist()
+        return Outcome(
+            parts,
+            tally[LOST],
+            tally[LOST_SQUARES],
+            int(tally[PEAK]),
+            tally[WORK],
+            standard_error,
+            sweep.largest_cut,
+        )
+
+    def gradient(
+        self, coeffs: np.ndarray, bound: np.ndarray, truncation: Truncation, control: Control
+    ) -> np.ndarray:
+        """The gradient of the value by the bound angles, with the kept terms held fixed.
+
+        The terms before each step are checkpoints. When they fill a third of the memory, every
+        other one is freed, and made again from an earlier one when the way back reaches it.
+        """
+        sweep, position = self.start(coeffs, bound, truncation, control, Budget(), ghosts=True)
+        checkpoints: list[Position] = []
+        ends: dict[int, int] = {}
+
+        def step_from(here: Position) -> Position:
+            checkpoints.append(here)
+            held = sum(kept.store.count() for kept in checkpoints) * 8 * (sweep.pool.width + 1)
+            if held > control.max_bytes / 3:
+                for dropped in checkpoints[1:-1:2]:
+                    sweep.pool.free(dropped.store)
+                del checkpoints[1:-1:2]
+            following = sweep.advance(here, keep=True)
+            ends[here.start] = following.start
+            return following
+
+        while not sweep.finished(position):
+            position = step_from(position)
+        slopes, gradient = self._final_slopes(sweep.pool.read(position.store), bound, control)
+        by_op, target = np.zeros(sweep.num_ops), position.start
+        while checkpoints:
+            position = checkpoints.pop()
+            while ends[position.start] < target:
+                position = step_from(position)
+            slopes = sweep.rewind(position, target, slopes, by_op)
+            target = position.start
+        return gradient + self.schedule.angles.pull_back(by_op, len(bound))
+
+    def widened(self, terms: Terms) -> Terms:
+        """The engine's terms on all the circuit's qubits."""
+        return Terms(remap(terms.keys, self.qubits, self._num_qubits), terms.coeffs)
+
+    def _narrowed(self, keys: np.ndarray) -> np.ndarray:
+        return remap(keys, self._targets, len(self.qubits))
+
+    def _table(self, bound: np.ndarray) -> np.ndarray:
+        """The product state after the leading gates."""
+        table = self._start.copy()
+        if len(self._led):
+            matrices = self._leading.matrices(bound)[:, :4, :4]
+            table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
+        return table
+
+    def _read(
+        self, sweep: Sweep, store: Store, bound: np.ndarray, control: Control
+    ) -> tuple[np.ndarray, float]:
+        assert self._state is not None
+        if not isinstance(self._state, ProductState):
+            terms, parts = sweep.pool.read(store), np.zeros(NUM_PARTS)
+            readout = self._state.read(self.widened(terms), control)
+            product.add_parts(*terms, readout.expectations, self._codes, parts)
+            return parts, readout.standard_error
+        table, shares = self._table(bound), store.shares(SHARE_TERMS)
+
+        def read(task: int, thread: int) -> np.ndarray:
+            terms, parts = sweep.pool.read(store, shares[task], free=False), np.zeros(NUM_PARTS)
+            product.add_parts(*terms, product.expectations(terms.keys, table), self._codes, parts)
+            return parts
+
+        return sum(control.map(read, len(shares)), np.zeros(NUM_PARTS)), 0.0
+
+    def _final_slopes(
+        self, terms: Terms, bound: np.ndarray, control: Control
+    ) -> tuple[Terms, np.ndarray]:
+        """The derivatives of the value by the final terms, and by the leading gates' angles."""
+        assert self._state is not None
+        if not isinstance(self._state, ProductState):
+            values = self._state.read(self.widened(terms), control).expectations
+            return Terms(terms.keys, values), np.zeros(len(bound))
+        table = self._table(bound)
+        by_table, by_matrix = np.zeros_like(table), np.zeros((len(self._led), 16, 16))
+        product.add_table_gradient(*terms, table, by_table)
+        by_matrix[:, :4, :4] = self._start[self._led, :, None] * by_table[self._led, None, :]
+        slopes = Terms(terms.keys, product.expectations(terms.keys, table))
+        return slopes, self._leading.pull_back(bound, by_matrix)

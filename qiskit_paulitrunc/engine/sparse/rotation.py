@@ -1,0 +1,154 @@
+"""A Pauli rotation on a bucket.
+
+An anticommuting term ``P`` becomes ``cos θ P + sin θ i G P``. The work is split into passes over
+lists, each free of branches that depend on the data.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..intrinsics import shifted
+from ..jit import Pointer, subkernel
+from .bucket import LIVE, LOST, LOST_SQUARES, Bucket, append, find, may_hold, sign_of
+from .rules import (
+    ROUNDING,
+    Rules,
+    add,
+    assign,
+    keeps,
+    lose,
+    product_rank,
+    product_weight,
+    record,
+)
+
+
+@subkernel
+def match(
+    bucket: Bucket, rules: Rules, count: int, string: Pointer, code: int, capped: bool
+) -> tuple[int, int]:
+    """Sort the live ``hits`` into pairs, in ``hits`` and ``partners``, and ``singles``."""
+    hits, singles, coeffs = bucket.hits, bucket.singles, bucket.coeffs
+    num_singles = num_likely = num_pairs = 0
+    for index in range(count):
+        slot = hits[index]
+        live = np.int64(coeffs[slot] != 0)
+        likely = may_hold(bucket, np.int64(bucket.hashes[slot]) ^ code)
+        hits[num_likely] = singles[num_singles] = slot
+        num_likely += live & likely
+        num_singles += live & ~likely
+    for index in range(num_likely):
+        slot = hits[index]
+        key = shifted(bucket.keys, slot * bucket.width)
+        partner = find(bucket, key, string, np.int64(bucket.hashes[slot]) ^ code)
+        # A partner that an earlier cut dropped as too heavy still has its slot.
+        if partner < 0 or (capped and product_weight(bucket, slot, string) > rules.max_weight):
+            singles[num_singles] = slot
+            num_singles += 1
+        else:
+            hits[num_pairs], bucket.partners[num_pairs] = slot, partner
+            num_pairs += np.int64(partner > slot) | np.int64(coeffs[partner] == 0)
+    return num_pairs, num_singles
+
+
+@subkernel
+def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: float) -> None:
+    """Rotate the terms whose partner has a slot."""
+    coeffs, lost, squares, live = bucket.coeffs, 0.0, 0.0, 0
+    for index in range(count):
+        one, two = bucket.hits[index], bucket.partners[index]
+        a, b, signed = coeffs[one], coeffs[two], sin * sign_of(bucket, one)
+        live -= 1 + np.int64(b != 0)
+        for slot, stays, comes in ((one, cos * a, -signed * b), (two, cos * b, signed * a)):
+            total = stays + comes
+            total *= abs(total) > ROUNDING * (abs(stays) + abs(comes))
+            ranked = abs(total) * bucket.ranks[slot]
+            kept = ranked >= rules.threshold
+            coeffs[slot] = total * kept
+            lost += abs(total) * (not kept)
+            squares += ranked * ranked * (not kept)
+            live += kept
+    bucket.tally[LOST] += lost
+    bucket.tally[LOST_SQUARES] += squares
+    bucket.counts[LIVE] += live
+
+
+@subkernel
+def rotate_singles(
+    bucket: Bucket,
+    rules: Rules,
+    count: int,
+    string: Pointer,
+    code: int,
+    cos: float,
+    sin: float,
+    capped: bool,
+) -> None:
+    """Rotate the terms that have no partner, and make those partners that are kept."""
+    coeffs, lost, squares, live, born = bucket.coeffs, 0.0, 0.0, 0, 0
+    for index in range(count):
+        slot = bucket.singles[index]
+        a = coeffs[slot]
+        stays, moves = abs(cos * a), abs(sin * a)
+        stays_ranked = stays
+        if rules.ranked:
+            stays_ranked *= bucket.ranks[slot]
+        moves_ranked = moves * product_rank(bucket, rules, slot, string)
+        kept, made = stays_ranked >= rules.threshold, moves_ranked >= rules.threshold
+        if capped:
+            made &= product_weight(bucket, slot, string) <= rules.max_weight
+        coeffs[slot] = cos * a * kept
+        bucket.hits[born], bucket.saved[born] = slot, a
+        born += made
+        live -= not kept
+        lost += stays * (not kept) + moves * (not made)
+        squares += stays_ranked**2 * (not kept) + moves_ranked**2 * (not made)
+    for index in range(born):
+        parent = np.int64(bucket.hits[index])
+        child = append(bucket, parent, string, code, product_rank(bucket, rules, parent, string))
+        coeffs[child] = sin * sign_of(bucket, parent) * bucket.saved[index]
+    bucket.tally[LOST] += lost
+    bucket.tally[LOST_SQUARES] += squares
+    bucket.counts[LIVE] += live + born
+
+
+@subkernel
+def rotate_for_gradient(
+    bucket: Bucket,
+    rules: Rules,
+    counts: tuple[int, int],
+    string: Pointer,
+    code: int,
+    cos: float,
+    sin: float,
+    capped: bool,
+    variable: bool,
+) -> None:
+    """Rotate pairs and singles as above, but keep ghosts and write the tape."""
+    num_pairs, num_singles = counts
+    for index in range(num_pairs + num_singles):
+        paired = index < num_pairs
+        one = np.int64(bucket.hits[index] if paired else bucket.singles[index - num_pairs])
+        two = np.int64(bucket.partners[index]) if paired else -1
+        a, b = bucket.coeffs[one], bucket.coeffs[two] if paired else 0.0
+        sign = sign_of(bucket, one)
+        s, size = sign * sin, abs(a) + abs(b)
+        new_a = add(rules, cos * a, -s * b, size if variable else abs(cos * a) + abs(s * b))
+        new_b = add(rules, cos * b, s * a, size if variable else abs(cos * b) + abs(s * a))
+        rank = bucket.ranks[two] if paired else product_rank(bucket, rules, one, string)
+        keep_a, keep_b = keeps(rules, new_a, bucket.ranks[one]), keeps(rules, new_b, rank)
+        if capped and not paired:
+            keep_b &= product_weight(bucket, one, string) <= rules.max_weight
+        if keep_b and not paired:
+            two = append(bucket, one, string, code, rank)
+        assign(bucket, one, new_a * keep_a)
+        if two >= 0:
+            assign(bucket, two, new_b * keep_b)
+        lose(bucket, new_a * (not keep_a), bucket.ranks[one])
+        lose(bucket, new_b * (not keep_b), rank)
+        slope_a, slope_b = -sin * a - sign * cos * b, sign * cos * a - sin * b
+        rows = (cos * keep_a, -s * keep_a, s * keep_b, cos * keep_b)
+        record(
+            bucket, rules, (float(one), float(two)) + rows + (slope_a * keep_a, slope_b * keep_b)
+        )

@@ -1,0 +1,140 @@
+"""Which terms are kept, and the tape on which a step is recorded for its gradient."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..intrinsics import lowest_bit, popcount, shifted
+from ..jit import Pointer, subkernel
+from .bucket import LIVE, LOST, LOST_SQUARES, TAPED, Bucket
+
+#: A sum this much smaller than its two parts is a rounding error, and counts as zero.
+ROUNDING = 4e-16
+#: For a gradient, a term that is zero but has a derivative stays as a ghost: the size of that
+#: derivative times this factor. A ghost times zero has no derivative either, and goes.
+_GHOST = 1e-150
+_SMALLEST_REAL = 1e-100
+#: The floats of a tape entry: two slots, the 2 × 2 matrix applied to them, and the derivatives of
+#: the two results by the operation's angle.
+ENTRY = 8
+
+
+class Rules(NamedTuple):
+    """The truncation of one step.
+
+    Attributes:
+        threshold: The least coefficient times rank that is kept. It is above zero.
+        max_weight: The greatest weight that is kept where weights are truncated.
+        ranked: Whether ``reach`` is used.
+        reach: For each qubit, the factor that an X or Y there puts on a term's rank.
+        ghosts: Whether to keep the zero terms that have a derivative.
+        tape: Entries of ``ENTRY`` floats.
+        tape_capacity: The entries that fit on it, or zero to record nothing.
+    """
+
+    threshold: float
+    max_weight: int
+    ranked: bool
+    reach: Pointer
+    ghosts: bool
+    tape: Pointer
+    tape_capacity: int
+
+
+@subkernel
+def rank_factor(rules: Rules, key: Pointer, flips: Pointer, words: int) -> float:
+    """The factor on a key's rank when the x bits of ``flips`` are toggled in it."""
+    factor = 1.0
+    for word in range(words):
+        bits = flips[word]
+        while bits:
+            bit = lowest_bit(bits)
+            bits &= bits - 1
+            factor *= rules.reach[2 * (64 * word + bit) + (key[word] >> bit & 1)]
+    return factor
+
+
+@subkernel
+def product_rank(bucket: Bucket, rules: Rules, slot: int, string: Pointer) -> float:
+    """The rank of the product of a term and a string."""
+    if not rules.ranked:
+        return 1.0
+    key = shifted(bucket.keys, slot * bucket.width)
+    return bucket.ranks[slot] * rank_factor(rules, key, string, bucket.width // 2)
+
+
+@subkernel
+def product_weight(bucket: Bucket, slot: int, string: Pointer) -> int:
+    """The weight of the product of a term and a string."""
+    key, words = shifted(bucket.keys, slot * bucket.width), bucket.width // 2
+    weight = popcount((key[0] ^ string[0]) | (key[words] ^ string[words]))
+    word = 1
+    while word < words and weight >= 0:  # the second test keeps this short loop scalar
+        weight += popcount((key[word] ^ string[word]) | (key[words + word] ^ string[words + word]))
+        word += 1
+    return weight
+
+
+@subkernel
+def add(rules: Rules, one: float, two: float, scale: float) -> float:
+    """The sum of two numbers, or zero or a ghost if that is nothing beside ``scale``."""
+    total = one + two
+    if abs(total) > ROUNDING * scale:
+        return total
+    if not rules.ghosts:
+        return 0.0
+    return scale * _GHOST if scale > _SMALLEST_REAL else abs(one) + abs(two)
+
+
+@subkernel
+def keeps(rules: Rules, coeff: float, rank: float) -> bool:
+    """Whether a coefficient passes the threshold."""
+    size = abs(coeff)
+    if rules.ghosts and 0 < size < _SMALLEST_REAL:
+        return size * rank >= rules.threshold * _GHOST
+    return size * rank >= rules.threshold
+
+
+@subkernel
+def lose(bucket: Bucket, coeff: float, rank: float) -> None:
+    """Account for a dropped coefficient."""
+    bucket.tally[LOST] += abs(coeff)
+    bucket.tally[LOST_SQUARES] += (coeff * rank) ** 2
+
+
+@subkernel
+def assign(bucket: Bucket, slot: int, coeff: float) -> None:
+    """Set a coefficient, and keep count of the terms alive."""
+    bucket.counts[LIVE] += int(coeff != 0) - int(bucket.coeffs[slot] != 0)
+    bucket.coeffs[slot] = coeff
+
+
+@subkernel
+def record(bucket: Bucket, rules: Rules, entry: tuple[float, ...]) -> None:
+    """Put an entry on the tape, if there is one."""
+    if rules.tape_capacity:
+        for field in range(ENTRY):
+            rules.tape[ENTRY * bucket.counts[TAPED] + field] = entry[field]
+        bucket.counts[TAPED] += 1
+
+
+@subkernel
+def scale(bucket: Bucket, rules: Rules, slot: int, factor: float) -> None:
+    """Multiply a coefficient by a factor."""
+    assign(bucket, slot, factor * bucket.coeffs[slot])
+    record(bucket, rules, (float(slot), -1.0, factor, 0.0, 0.0, 0.0, 0.0, 0.0))
+
+
+@subkernel
+def drop(bucket: Bucket, rules: Rules, slot: int) -> None:
+    """Truncate a term."""
+    lose(bucket, bucket.coeffs[slot], bucket.ranks[slot])
+    scale(bucket, rules, slot, 0.0)
+
+
+@subkernel
+def drop_if_small(bucket: Bucket, rules: Rules, slot: int) -> None:
+    """Truncate a term if it is below the threshold."""
+    coeff = bucket.coeffs[slot]
+    if coeff != 0 and not keeps(rules, coeff, bucket.ranks[slot]):
+        drop(bucket, rules, slot)

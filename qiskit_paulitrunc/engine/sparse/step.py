@@ -1,0 +1,278 @@
+"""One step: buckets are read from a store, taken through some operations and written to another."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..intrinsics import lowest_bit, pointer, pointer_at, shifted
+from ..jit import Pointer, kernel, subkernel
+from .bucket import (
+    LIVE,
+    PEAK,
+    SLOTS,
+    TAPED,
+    WORK,
+    Bucket,
+    carve,
+    find,
+    index_terms,
+    list_hits,
+    multiply_columns,
+    slice_new_terms,
+)
+from .channels import cut, damp, mark_acting_on_all, mark_probed, transfer
+from .pages import PAGE_ROWS, free_rows, linear_hash, read_rows, write_rows
+from .rotation import match, rotate_for_gradient, rotate_pairs, rotate_singles
+from .rules import ENTRY, Rules, drop_if_small
+from .schedule import CUT, DAMP, ROTATE_CAPPED, TRANSFER_1
+
+#: Why ``run_buckets`` returned.
+DONE, NEEDS_PAGES, NEEDS_SLOTS, NEEDS_TAPE, STOPPED = range(5)
+
+
+class Bound(NamedTuple):
+    """A schedule's arrays with its angles bound.
+
+    ``turns[op]`` is the cosine and sine of a rotation, or starts with the factor of a ``DAMP``.
+    """
+
+    kinds: np.ndarray
+    first: np.ndarray
+    strings: np.ndarray
+    signs: np.ndarray
+    rows: np.ndarray
+    tables: np.ndarray
+    slots: np.ndarray
+    turns: np.ndarray
+    hash_table: np.ndarray
+
+
+class Step(NamedTuple):
+    """The operations from ``start`` to ``end``, and how terms are truncated on the way.
+
+    Attributes:
+        reach: (qubits, 2) The factor of an X or Y on a rank, and its inverse; or empty.
+        room: The slots that a bucket first gets for each of its terms.
+        may_end_early: Whether a full bucket, the only one, ends the step where it is.
+        frees: Whether the input's pages are freed.
+    """
+
+    start: int
+    end: int
+    threshold: float
+    max_weight: int
+    reach: np.ndarray
+    room: float
+    ghosts: bool
+    may_end_early: bool
+    frees: bool
+
+
+class Scratch(NamedTuple):
+    """What one thread writes to.
+
+    Attributes:
+        buffer: Memory for a bucket of up to ``capacity`` slots.
+        tape: Memory for a tape, or empty.
+        spare: Free pages.
+        lists: The thread's part of the output store.
+        tally: Sums over buckets, laid out like ``Bucket.tally``.
+    """
+
+    buffer: np.ndarray
+    capacity: int
+    tape: np.ndarray
+    spare: np.ndarray
+    lists: np.ndarray
+    tally: np.ndarray
+
+
+@subkernel
+def _apply(bucket: Bucket, rules: Rules, ops: Bound, op: int) -> int:
+    """Apply one operation, unless the bucket or the tape might overflow."""
+    kind, first, width = pointer(ops.kinds)[op], pointer(ops.first)[op], bucket.width
+    string, branches = shifted(pointer(ops.strings), first * width), 1
+    num_probes = 2 if kind == TRANSFER_1 else 4
+    slice_new_terms(bucket)
+    if kind >= TRANSFER_1:
+        mark_probed(bucket, string, num_probes)
+        branches = pointer(ops.first)[op + 1] - first - num_probes
+    elif kind == CUT:
+        mark_acting_on_all(bucket, string)
+    else:
+        multiply_columns(bucket, string)
+    count = list_hits(bucket)
+    if count == 0:
+        return DONE
+    if kind not in (DAMP, CUT) and bucket.counts[SLOTS] + branches * count > bucket.capacity:
+        return NEEDS_SLOTS
+    if 0 < rules.tape_capacity < bucket.counts[TAPED] + 2 * (branches + 1) * count:
+        return NEEDS_TAPE
+    bucket.tally[WORK] += count
+    cos, sin = pointer(ops.turns)[2 * op], pointer(ops.turns)[2 * op + 1]
+    if kind <= ROTATE_CAPPED:
+        code, capped = linear_hash(bucket.hash_table, string, width), kind == ROTATE_CAPPED
+        counts = match(bucket, rules, count, string, code, capped)
+        if rules.ghosts:
+            variable = pointer(ops.slots)[op] >= 0
+            rotate_for_gradient(bucket, rules, counts, string, code, cos, sin, capped, variable)
+        else:
+            rotate_pairs(bucket, rules, counts[0], cos, sin)
+            rotate_singles(bucket, rules, counts[1], string, code, cos, sin, capped)
+    elif kind == DAMP:
+        damp(bucket, rules, count, cos)
+    elif kind == CUT:
+        cut(bucket, rules, count)
+    else:
+        offsets = shifted(string, num_probes * width)
+        signs = shifted(pointer(ops.signs), first + num_probes)
+        tables = shifted(pointer(ops.tables), 16 * pointer(ops.rows)[op])
+        transfer(bucket, rules, count, offsets, signs, branches, tables)
+    return DONE
+
+
+@subkernel
+def _rank_terms(bucket: Bucket, rules: Rules) -> None:
+    for slot in range(bucket.counts[SLOTS]):
+        rank = 1.0
+        for word in range(bucket.width // 2):
+            bits = bucket.keys[slot * bucket.width + word]
+            while bits:
+                rank *= rules.reach[2 * (64 * word + lowest_bit(bits))]
+                bits &= bits - 1
+        bucket.ranks[slot] = rank
+        drop_if_small(bucket, rules, slot)
+
+
+@subkernel
+def _rewind(
+    bucket: Bucket,
+    rules: Rules,
+    step: Step,
+    marks: Pointer,
+    later: np.ndarray,
+    index: int,
+    gradient: Pointer,
+) -> None:
+    """Replace the coefficients by the value's derivatives by them, from those after the step."""
+    width, capacity = bucket.width, bucket.capacity
+    slopes = shifted(rules.tape, ENTRY * rules.tape_capacity + 1)  # slot -1 stays zero
+    for slot in range(-1, 2 * capacity):
+        slopes[slot] = 0.0
+    keys, identity = bucket.columns, shifted(bucket.columns, capacity * width)
+    for word in range(width):
+        identity[word] = 0
+    for term in range(read_rows(later, index, width, keys, bucket.saved)):
+        key = shifted(keys, term * width)
+        slot = find(bucket, key, identity, linear_hash(bucket.hash_table, key, width))
+        slopes[slot] = bucket.saved[term]
+    position = bucket.counts[TAPED]
+    for op in range(step.end - 1, step.start - 2, -1):
+        total = 0.0
+        while position > (marks[op - step.start] if op >= step.start else 0):
+            position -= 1
+            entry = shifted(rules.tape, ENTRY * position)
+            one, two = np.int64(entry[0]), np.int64(entry[1])
+            slopes[-1] = 0.0
+            a, b = slopes[one], slopes[two]
+            slopes[one], slopes[two] = entry[2] * a + entry[4] * b, entry[3] * a + entry[5] * b
+            total += entry[6] * a + entry[7] * b
+        gradient[max(op, step.start)] += total
+    for slot in range(bucket.counts[SLOTS]):
+        bucket.coeffs[slot] = slopes[slot]
+
+
+@subkernel
+def _take_through(
+    bucket: Bucket, rules: Rules, ops: Bound, step: Step, marks: Pointer, stop: Pointer
+) -> tuple[int, int]:
+    """Apply a step's operations. Returns a status, and the first operation that is not done."""
+    if rules.ranked:
+        _rank_terms(bucket, rules)
+    for op in range(step.start, step.end):
+        if rules.tape_capacity:
+            marks[op - step.start] = bucket.counts[TAPED]
+        status = STOPPED if stop[0] else _apply(bucket, rules, ops, op)
+        if status == NEEDS_SLOTS and step.may_end_early and op > step.start:
+            return DONE, op
+        if status != DONE:
+            return status, op
+        bucket.tally[PEAK] = max(bucket.tally[PEAK], bucket.counts[LIVE])
+    return DONE, step.end
+
+
+def tape_floats(entries: int, capacity: int, num_ops: int) -> int:
+    """The size of ``Scratch.tape``: where each operation's entries start, they, and the slopes."""
+    return num_ops + ENTRY * entries + 2 * capacity + 1
+
+
+@kernel
+def run_buckets(
+    ops: Bound,
+    step: Step,
+    source: np.ndarray,
+    buckets: tuple[int, int],
+    table: np.ndarray,
+    scratch: Scratch,
+    later: np.ndarray,
+    gradient: np.ndarray,
+    stop: np.ndarray,
+) -> tuple[int, int, int]:
+    """Take a range of buckets through a step, and write them out by the hash ``table``.
+
+    With a tape, what is written is the derivative by each input term instead. ``later`` then
+    holds the derivatives by the step's results, and ``gradient`` gathers those by its angles.
+
+    Returns:
+        Why it returned, the first bucket that is not done, and the operation that was reached.
+    """
+    width, num_ops = ops.strings.shape[1], step.end - step.start
+    address = np.int64(scratch.buffer.ctypes.data)
+    marks = pointer(scratch.tape)
+    rules = Rules(
+        step.threshold,
+        step.max_weight,
+        len(step.reach) > 0,
+        pointer(step.reach),
+        step.ghosts,
+        pointer_at(np.int64(scratch.tape.ctypes.data) + 8 * num_ops, np.float64),
+        max(0, (len(scratch.tape) - num_ops - 2 * scratch.capacity - 1) // ENTRY),
+    )
+    spare, reached, room = pointer(scratch.spare), step.end, step.room
+    index = buckets[0]
+    while index < buckets[1]:
+        count, capacity = 0, 2048
+        for thread in range(len(source)):
+            count += source[thread, index, 1]
+        while capacity < room * count:
+            capacity *= 2
+        capacity = min(capacity, scratch.capacity)
+        if count > capacity:
+            return NEEDS_SLOTS, index, step.start
+        if 0 < rules.tape_capacity < count:
+            return NEEDS_TAPE, index, step.start
+        if spare[0] <= capacity // PAGE_ROWS + min(capacity, len(scratch.lists)):
+            return NEEDS_PAGES, index, step.start
+        bucket = carve(address, width, capacity, pointer(ops.hash_table))
+        index_terms(bucket, read_rows(source, index, width, bucket.keys, bucket.coeffs))
+        status, reached = _take_through(bucket, rules, ops, step, marks, pointer(stop))
+        if status == NEEDS_SLOTS and capacity < scratch.capacity:
+            room = 2 * capacity / count
+            continue
+        if status != DONE:
+            return status, index, reached
+        for entry in range(PEAK):
+            scratch.tally[entry] += bucket.tally[entry]
+        scratch.tally[PEAK] = max(scratch.tally[PEAK], bucket.tally[PEAK])
+        if rules.tape_capacity:
+            _rewind(bucket, rules, step, marks, later, index, pointer(gradient))
+            free_rows(later, index, spare)
+        else:
+            count = bucket.counts[SLOTS]
+        if step.frees:
+            free_rows(source, index, spare)
+        write_rows(bucket.keys, bucket.coeffs, count, width, pointer(table), scratch.lists, spare)
+        index, room = index + 1, 0.75 * room + 0.25 * step.room
+    return DONE, buckets[1], reached

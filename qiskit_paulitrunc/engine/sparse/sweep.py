@@ -1,0 +1,233 @@
+"""Takes terms through a schedule, step by step, on the job's threads."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Control, OverBudget
+from ..paulis import Terms
+from ..transfer import cosines_and_sines
+from ..truncation import Budget, Truncation
+from .bucket import LOST, LOST_SQUARES, PEAK, WORK
+from .dispatch import Overgrown, Rewind, power_of_two, run_step
+from .pages import Partition, Pool, Store
+from .ranking import Ranking
+from .schedule import DAMP, Schedule
+from .step import Bound, Step
+from .windows import key_hash, window
+
+#: The most terms that an average bucket should end a step with.
+_BUCKET_TERMS = 4096
+#: Up to this many terms stay in a single bucket, which needs no windows.
+_SINGLE_BUCKET_TERMS = 6000
+#: How far past ``max_terms`` the terms may grow before they are cut back.
+_OVERSHOOT = 4
+#: Coefficients this close are equal but for rounding, which must not decide what is kept.
+_TIE = 1e-12
+_NO_REACH = np.empty((0, 2))
+
+
+class Position(NamedTuple):
+    """The terms before operation ``start``, and how the last step went.
+
+    Attributes:
+        growth: The factor by which the terms have grown in recent steps.
+        stride: The most operations that the next step takes.
+    """
+
+    store: Store
+    start: int
+    growth: float
+    stride: int
+
+
+class Sweep:
+    """One pass of an observable through a schedule, with an account of what is dropped.
+
+    Steps depend only on the terms and the schedule, never on the threads.
+
+    Attributes:
+        tally: Totals, laid out like ``Bucket.tally``.
+        largest_cut: The largest coefficient that ``max_terms`` dropped.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        num_qubits: int,
+        angles: np.ndarray,
+        truncation: Truncation,
+        ranking: Ranking | None,
+        control: Control,
+        budget: Budget,
+        ghosts: bool = False,
+    ) -> None:
+        width = schedule.strings.shape[1]
+        turns = cosines_and_sines(angles)
+        np.copyto(turns[:, 0], angles, where=schedule.kinds == DAMP)
+        self.num_ops = len(angles)
+        self.pool = Pool(width, control)
+        self.tally = np.zeros(4)
+        self.largest_cut = 0.0
+        self._bound = Bound(*schedule[:6], schedule.angles.slots, turns, key_hash(width))
+        self._schedule = schedule
+        self._num_qubits = num_qubits
+        self._truncation = truncation
+        self._ranking = ranking
+        self._control = control
+        self._budget = budget
+        self._ghosts = ghosts
+        self._moving: np.ndarray | None = None
+
+    def begin(self, terms: Terms) -> Position:
+        """Truncate the observable by its coefficients, and store it."""
+        if self._truncation.min_abs_coeff and not self._truncation.ranked:
+            terms = self._without(terms, np.abs(terms.coeffs) < self._truncation.min_abs_coeff)
+        position = self._stored(terms, 0, 1.0, self.num_ops)
+        self.tally[PEAK] = position.store.count()
+        return position
+
+    def finished(self, position: Position) -> bool:
+        """Whether nothing is left to do."""
+        return position.start == self.num_ops or not position.store.count()
+
+    def advance(self, position: Position, keep: bool = False) -> Position:
+        """Take one step. Its input is freed, unless it is to be kept."""
+        if self._truncation.max_terms:
+            following = self._advance_and_cut(position, self._truncation.max_terms)
+            if not keep:
+                self.pool.free(position.store)
+        else:
+            self._balance(position, self.num_ops)
+            try:
+                following = self._forward(position, self._budget.terms, not keep)
+            except Overgrown:
+                raise OverBudget from None
+        if self.tally[WORK] > self._budget.work:
+            raise OverBudget
+        self.tally[PEAK] = min(
+            max(self.tally[PEAK], following.store.count()), self._truncation.max_terms or math.inf
+        )
+        gates = self._schedule.gates
+        self._control.reached(
+            int(gates[following.start - 1]), int(gates[-1]), following.store.count()
+        )
+        return following
+
+    def rewind(self, position: Position, end: int, slopes: Terms, gradient: np.ndarray) -> Terms:
+        """Turn the derivatives by the terms after a step into those by the terms before it.
+
+        The step's input is freed, and the derivatives by its angles are added to ``gradient``.
+        """
+        later = self.pool.new_store(position.store.partition)
+        self.pool.write(later, slopes)
+        result = self.pool.new_store(self._single_bucket())
+        step = self._step(position, end, may_end_early=False, frees=True)
+        rewind = Rewind(later, gradient)
+        run_step(self._bound, step, position.store, result, self.pool, math.inf, rewind)
+        return self.pool.read(result)
+
+    def _forward(self, position: Position, most: float, frees: bool) -> Position:
+        source, start = position.store, position.start
+        count, end = source.count(), source.partition.end
+        alone = source.partition.num_buckets == 1
+        if alone:
+            end = min(self.num_ops, start + position.stride)
+            if self._ranking:  # ranks are renewed between steps
+                end = min(end, start + max(64, (self.num_ops - start) // 8))
+        partition = self._single_bucket()
+        if not alone and not self._truncation.max_terms:
+            partition = self._partition(end, count * position.growth**2, self.num_ops)
+        result = self.pool.new_store(partition)
+        step = self._step(position, end, may_end_early=alone, frees=frees)
+        end, tally = run_step(self._bound, step, source, result, self.pool, most)
+        self.tally[:PEAK] += tally[:PEAK]
+        self.tally[PEAK] = max(self.tally[PEAK], tally[PEAK])
+        growth = min(max(result.count() / count, position.growth**0.7), 3.0)
+        return Position(result, end, growth, position.stride)
+
+    def _advance_and_cut(self, position: Position, max_terms: int) -> Position:
+        """Take as many operations as keep the terms within a few times the limit, then cut."""
+        most, stride = float(_OVERSHOOT * max_terms), position.stride
+        while True:
+            self._balance(position, position.start + stride)
+            try:
+                following = self._forward(position._replace(stride=stride), most, False)
+                break
+            except Overgrown:
+                stride = min(stride, position.store.partition.end - position.start) // 2
+                if not stride:
+                    most, stride = math.inf, 1
+        stride = following.start - position.start
+        if 2 * following.store.count() <= most:
+            stride *= 2
+        terms = self.pool.read(following.store)
+        return self._stored(terms, following.start, following.growth, stride)
+
+    def _stored(self, terms: Terms, start: int, growth: float, stride: int) -> Position:
+        terms = self._largest(terms)
+        store = self.pool.new_store(self._partition(start, len(terms.keys), start + stride))
+        self.pool.write(store, terms)
+        return Position(store, start, growth, stride)
+
+    def _step(self, position: Position, end: int, may_end_early: bool, frees: bool) -> Step:
+        truncation = self._truncation
+        return Step(
+            position.start,
+            end,
+            max(truncation.min_abs_coeff, 1e-290),
+            2**62 if truncation.max_weight is None else truncation.max_weight,
+            self._ranking.reach(position.start) if self._ranking else _NO_REACH,
+            8.0 if may_end_early else 2 * position.growth,
+            self._ghosts,
+            may_end_early,
+            frees,
+        )
+
+    def _balance(self, position: Position, limit: int) -> None:
+        """Sort the terms anew while their buckets are too few or too uneven to share out."""
+        store, start = position.store, position.start
+        while True:
+            sizes = store.sizes()
+            count, end = int(sizes.sum()), store.partition.end
+            if len(sizes) == 1 and count <= _SINGLE_BUCKET_TERMS:
+                return
+            if count <= 2 * _BUCKET_TERMS * len(sizes) and len(sizes) > 1 and end <= limit:
+                if end - start == 1 or sizes.max() <= max(16 * _BUCKET_TERMS, count // 6):
+                    return
+                limit = (start + end) // 2
+            self.pool.sort(store, self._partition(start, count * position.growth, limit))
+
+    def _partition(self, start: int, count: float, limit: int) -> Partition:
+        """A partition for about ``count`` terms, and the window from ``start``."""
+        if count <= _SINGLE_BUCKET_TERMS:
+            return self._single_bucket()
+        if self._moving is None:
+            self._moving = self._schedule.moving()
+        limit = min(limit, self.num_ops)
+        end, table = window(self._schedule, self._moving, self._num_qubits, start, limit)
+        return Partition(end, power_of_two(count / _BUCKET_TERMS), table)
+
+    def _single_bucket(self) -> Partition:
+        return Partition(self.num_ops, 1, self._bound.hash_table)
+
+    def _largest(self, terms: Terms) -> Terms:
+        """The ``max_terms`` largest terms. Ties go by key, so the order of terms plays no part."""
+        excess = len(terms.coeffs) - (self._truncation.max_terms or len(terms.coeffs))
+        if excess <= 0:
+            return terms
+        sizes = np.abs(terms.coeffs)
+        edge = np.partition(sizes, excess - 1)[excess - 1]
+        dropped = sizes < edge * (1 - _TIE)
+        tied = np.flatnonzero(~dropped & (sizes <= edge * (1 + _TIE)))
+        dropped[tied[np.lexsort(terms.keys[tied].T)[: excess - dropped.sum()]]] = True
+        self.largest_cut = max(self.largest_cut, float(edge))
+        return self._without(terms, dropped)
+
+    def _without(self, terms: Terms, dropped: np.ndarray) -> Terms:
+        self.tally[LOST] += np.abs(terms.coeffs[dropped]).sum()
+        self.tally[LOST_SQUARES] += np.square(terms.coeffs[dropped]).sum()
+        return Terms(terms.keys.compress(~dropped, axis=0), terms.coeffs[~dropped])

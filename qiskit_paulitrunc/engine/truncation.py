@@ -1,0 +1,69 @@
+"""What a run is asked to drop, and what it reports."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: The number of parts that a value is reported in. See ``Outcome.parts``.
+NUM_PARTS = 16
+
+
+class Truncation(NamedTuple):
+    """The terms that a run drops.
+
+    With ``ranked``, ``min_abs_coeff`` applies to a coefficient times an estimate of how much of
+    that term the remaining gates can still bring to the initial state.
+    """
+
+    max_weight: int | None = None
+    min_abs_coeff: float = 0.0
+    max_terms: int | None = None
+    ranked: bool = False
+
+
+class Budget(NamedTuple):
+    """Limits past which a run gives up. They do not depend on the machine or on the threads.
+
+    ``work`` is in units of one update of one sparse term.
+    """
+
+    terms: float = float("inf")
+    work: float = float("inf")
+
+
+class Outcome(NamedTuple):
+    """The result of one run.
+
+    Attributes:
+        parts: The value, split by a hash of each final term's support. Two runs whose values
+            agree by accident still differ part by part.
+        lost: An upper bound on the 1-norm of the dropped coefficients, and so on the error.
+        lost_squares: The sum of their squares, after ranking.
+        peak_terms: The most terms held.
+        work: The cost, in the units of ``Budget.work``.
+        standard_error: The statistical error, for a state known from samples.
+        largest_cut: The largest coefficient that ``max_terms`` dropped.
+        engine: ``"sparse"`` or ``"dense"``.
+    """
+
+    parts: np.ndarray
+    lost: float
+    lost_squares: float
+    peak_terms: int
+    work: float
+    standard_error: float = 0.0
+    largest_cut: float = 0.0
+    engine: str = "sparse"
+
+    @property
+    def value(self) -> float:
+        """The expectation value of the truncated observable."""
+        return float(self.parts.sum())
+
+
+def part_codes(qubits: np.ndarray) -> np.ndarray:
+    """A non-zero code for each qubit. A term's part is the XOR of the codes on its support."""
+    mixed = (qubits.astype(np.int64) + 1) * 2654435761 % 2**32
+    return 1 + (mixed ^ mixed >> 15) * 40503 % 65521 % (NUM_PARTS - 1)

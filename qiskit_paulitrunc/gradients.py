@@ -1,0 +1,165 @@
+"""Reverse-mode gradients for qiskit-algorithms and qiskit-machine-learning."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+
+from .arguments import real_number
+from .distribution import Call, spread
+from .engine.control import Control
+from .engine.paulis import Terms
+from .engine.program import Program
+from .engine.refinement import Estimate
+from .estimator import PauliTruncEstimator
+from .job import Job, Session
+from .pubs import Pub
+from .reports import limit_warnings
+from .solver import Solver
+
+try:
+    from qiskit_algorithms.gradients import (
+        BaseEstimatorGradient,
+        DerivativeType,
+        EstimatorGradientResult,
+    )
+except ImportError as error:
+    raise ImportError(
+        "qiskit_paulitrunc.gradients needs qiskit-algorithms. Install it, or this package with "
+        "its 'algorithms' extra."
+    ) from error
+
+__all__ = ["PauliTruncGradient"]
+
+_Subsets = Sequence[Sequence[Parameter] | None]
+
+
+class PauliTruncGradient(BaseEstimatorGradient):
+    """The exact gradient of the value that an estimator returns, for the cost of a few values.
+
+    The terms that the estimator's truncation keeps count as fixed.
+
+    Args:
+        estimator: The estimator, whose truncation, noise, state and limits apply.
+        precision: The precision that chooses the truncation, if the estimator sets none. The
+            default is the estimator's.
+    """
+
+    def __init__(self, estimator: PauliTruncEstimator, precision: float | None = None) -> None:
+        if not isinstance(estimator, PauliTruncEstimator):
+            raise TypeError(
+                f"PauliTruncGradient needs a PauliTruncEstimator, not {type(estimator).__name__}. "
+                "For other estimators use ParamShiftEstimatorGradient."
+            )
+        super().__init__(
+            estimator, None if precision is None else real_number(precision, "precision")
+        )
+
+    def run(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        observables: Sequence[Any],
+        parameter_values: Sequence[Sequence[float]],
+        parameters: _Subsets | None = None,
+        *,
+        precision: float | Sequence[float] | None = None,
+    ) -> Job:
+        """Start computing a gradient for each circuit. The inputs are copied before this returns.
+
+        Args:
+            circuits: The circuits.
+            observables: One observable for each.
+            parameter_values: One set of values for each.
+            parameters: For each, the parameters to differentiate by, in the order wanted. ``None``
+                stands for all.
+            precision: One precision, or one for each circuit.
+        """
+        if self.derivative_type != DerivativeType.REAL:
+            raise ValueError(
+                "PauliTruncGradient differentiates the expectation value, which is the REAL "
+                f"derivative type, but was set to {self.derivative_type.name}. "
+                "RealMcLachlanPrinciple does that; give it a LinCombEstimatorGradient."
+            )
+        if isinstance(circuits, QuantumCircuit):
+            circuits = [circuits]
+        if not isinstance(observables, list | tuple | np.ndarray):
+            observables = [observables]
+        if precision is None:
+            precision = (
+                self._estimator.default_precision if self.precision is None else self.precision
+            )
+        inputs = {
+            "observables": observables,
+            "sets of parameter values": parameter_values,
+            "precisions": precision if np.ndim(precision) else [precision] * len(circuits),
+            "lists of parameters": [None] * len(circuits) if parameters is None else parameters,
+        }
+        for name, given in inputs.items():
+            if len(given) != len(circuits):  # type: ignore[arg-type]
+                raise ValueError(f"There are {len(circuits)} circuits, but {len(given)} {name}.")  # type: ignore[arg-type]
+        *fields, subsets = inputs.values()
+        pubs = self._estimator._read(list(zip(circuits, *fields, strict=True)), None)
+        chosen = _chosen(pubs, subsets)  # type: ignore[arg-type]
+        return Job(
+            partial(self._differentiate, pubs, chosen, precision), self._estimator._session()
+        )
+
+    def _run(self, *inputs: Any, precision: Any = None) -> EstimatorGradientResult:
+        return self.run(*inputs, precision=precision).result()
+
+    def _differentiate(
+        self, pubs: list[Pub], chosen: list[tuple[Any, Any]], precision: Any, session: Session
+    ) -> EstimatorGradientResult:
+        estimator = self._estimator
+        payloads = {id(pub.compiled): (estimator._solver, pub.compiled.program) for pub in pubs}
+        calls = (
+            Call(
+                payloads[id(pub.compiled)],
+                (pub.compiled.angles(pub.values[0]), pub.observables[0], pub.precision),
+                load=32 / len(pubs),
+            )
+            for pub in pubs
+        )
+        answers = spread(
+            _answer, calls, estimator._executor, session.control, estimator._num_threads
+        )
+        for (by_slot, estimate), pub, (_, indices) in zip(answers, pubs, chosen, strict=True):
+            session.finished.append(pub.compiled.pull_back(pub.values[0], by_slot)[indices])
+            session.warnings += limit_warnings([estimate] if estimate else [], pub.precision)
+            session.progress.show_values(len(session.finished), len(pubs))
+        metadata = [{"parameters": subset} for subset, _ in chosen]
+        return EstimatorGradientResult(list(session.finished), metadata, precision)
+
+
+def _chosen(pubs: list[Pub], subsets: _Subsets) -> list[tuple[list[Parameter], Any]]:
+    """For each pub, the parameters to differentiate by and their indices."""
+    chosen: list[tuple[list[Parameter], Any]] = []
+    positions: dict[int, dict[Parameter, int]] = {}
+    for number, (pub, subset) in enumerate(zip(pubs, subsets, strict=True)):
+        every = pub.compiled.parameters
+        if not every:
+            raise ValueError(f"Circuit {number} is not parameterised, so it has no gradient.")
+        if pub.rows.size != 1:
+            raise ValueError(f"Circuit {number} takes one observable and one set of values.")
+        if subset is None:
+            chosen.append((list(every), slice(None)))
+            continue
+        if id(every) not in positions:
+            positions[id(every)] = {parameter: index for index, parameter in enumerate(every)}
+        try:
+            chosen.append((list(subset), [positions[id(every)][each] for each in subset]))
+        except KeyError as error:
+            raise ValueError(f"Circuit {number} has no parameter {error.args[0]}.") from None
+    return chosen
+
+
+def _answer(
+    payload: tuple[Solver, Program], argument: tuple[np.ndarray, Terms, float], control: Control
+) -> tuple[np.ndarray, Estimate | None]:
+    solver, program = payload
+    return solver.gradient(program, *argument, control)

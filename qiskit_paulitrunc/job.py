@@ -1,0 +1,154 @@
+"""The job that ``run`` returns."""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import traceback
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+
+from qiskit.primitives import BasePrimitiveJob
+from qiskit.providers import JobStatus
+
+from .engine.control import Control
+from .progress import ProgressBar
+from .resources import default_memory
+from .solver import MemoryLimitError
+
+#: How long a stopped job is waited for. Only the compilation of a kernel takes longer to stop.
+_STOP_SECONDS = 2.0
+
+
+class Session:
+    """What a job's work runs with, and what it leaves for the caller.
+
+    Attributes:
+        finished: The results so far.
+        warnings: Messages that are raised as warnings in the thread that takes the result.
+    """
+
+    def __init__(self, num_threads: int, progress: bool | None) -> None:
+        self.progress = ProgressBar(progress)
+        self.control = Control(num_threads, default_memory(), report=self.progress.show_gates)
+        self.finished: list[Any] = []
+        self.warnings: list[str] = []
+
+
+class _Worker(threading.Thread):
+    """A daemon, so that it never keeps the interpreter from exiting."""
+
+    def __init__(self, work: Callable[[Session], Any], session: Session) -> None:
+        super().__init__(name="qiskit-paulitrunc", daemon=True)
+        self.session = session
+        self.value: Any = None
+        self.error: BaseException | None = None
+        self.ended = threading.Event()
+        self._work = work
+
+    def run(self) -> None:
+        try:
+            self.value = self._work(self.session)
+        except BaseException as error:
+            self.error = cause = error
+            while cause is not None:  # the frames hold the run's arrays
+                traceback.clear_frames(cause.__traceback__)
+                cause = cause.__context__  # type: ignore[assignment]
+            if isinstance(error, MemoryLimitError):
+                error.__context__, error.finished_results = None, list(self.session.finished)
+        finally:
+            del self._work
+            self.session.progress.close()
+            self.ended.set()
+
+    def stop(self) -> None:
+        self.session.control.stop[0] = 1
+
+
+@atexit.register
+def _stop_workers() -> None:
+    """End the kernels before the interpreter frees what they use."""
+    workers = [thread for thread in threading.enumerate() if isinstance(thread, _Worker)]
+    for worker in workers:
+        worker.stop()
+    for worker in workers:
+        worker.ended.wait(_STOP_SECONDS)
+
+
+class Job(BasePrimitiveJob):
+    """A computation that runs in the background from the moment that it is made."""
+
+    def __init__(self, work: Callable[[Session], Any], session: Session) -> None:
+        super().__init__(str(uuid.uuid4()))
+        self._worker = _Worker(work, session)
+        self._worker.start()
+
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait for the result. An interrupt such as Ctrl-C cancels the job.
+
+        Raises:
+            concurrent.futures.CancelledError: If the job was cancelled.
+            TimeoutError: If it is still running after ``timeout`` seconds. It then runs on.
+            MemoryLimitError: If an explicit truncation needs more memory than the limit.
+        """
+        worker = self._worker
+        try:
+            ended = self._wait(timeout)
+        except BaseException:
+            self.cancel()
+            worker.ended.wait(_STOP_SECONDS)
+            raise
+        if not ended:
+            raise TimeoutError(f"The job is still running after {timeout} s.")
+        if self.cancelled():
+            raise CancelledError("The job was cancelled.")
+        messages, worker.session.warnings = worker.session.warnings, []
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        if worker.error is not None:
+            raise worker.error
+        return worker.value
+
+    def finished_results(self) -> list[Any]:
+        """The results of the pubs that have finished, in order, whatever became of the rest."""
+        return list(self._worker.session.finished)
+
+    def status(self) -> JobStatus:
+        """``RUNNING``, ``DONE``, ``CANCELLED`` or ``ERROR``."""
+        if self._worker.session.control.stop[0]:
+            return JobStatus.CANCELLED
+        if not self._worker.ended.is_set():
+            return JobStatus.RUNNING
+        return JobStatus.DONE if self._worker.error is None else JobStatus.ERROR
+
+    def done(self) -> bool:
+        """Whether the job has a result."""
+        return self.status() == JobStatus.DONE
+
+    def running(self) -> bool:
+        """Whether the job is still at work."""
+        return self.status() == JobStatus.RUNNING
+
+    def cancelled(self) -> bool:
+        """Whether the job was cancelled."""
+        return self.status() == JobStatus.CANCELLED
+
+    def in_final_state(self) -> bool:
+        """Whether the job is done, cancelled or failed."""
+        return not self.running()
+
+    def cancel(self) -> bool:
+        """Stop the job and free its memory. Returns whether it is cancelled."""
+        if self.running():
+            self._worker.stop()
+        return self.cancelled()
+
+    def _wait(self, timeout: float | None) -> bool:
+        if timeout is not None:
+            return self._worker.ended.wait(timeout)
+        while not self._worker.ended.wait(0.2):  # not every platform interrupts an endless wait
+            pass
+        return True

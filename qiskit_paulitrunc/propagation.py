@@ -1,0 +1,111 @@
+"""The back-propagated observable itself, with a record of how it grew."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+
+from .arguments import explicit_truncation, layer_rule, real_number, thread_count
+from .compile import compile_circuit
+from .compile.noise import Noise
+from .engine.control import Control
+from .engine.paulis import Terms
+from .engine.product import ProductState
+from .engine.program import Program
+from .engine.sparse.history import History, trace
+from .engine.truncation import Truncation
+from .job import Job, Session
+from .observables import observable_terms, to_sparse_pauli_op
+from .pubs import checked_values
+from .reports import heavy_term_warnings
+from .solver import Solver
+from .states import as_state
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """``U† O U`` under truncation. The arrays have one entry for each checkpoint, going backward.
+
+    Attributes:
+        num_qubits: The circuit's width.
+        error_bound: No expectation value of ``operator`` is further than this from the exact one.
+        gates_done: About how many of the circuit's rotations and channels are done.
+        num_terms: The terms held.
+        discarded_norm: The 1-norm of all the coefficients dropped so far.
+        weight_norms: The sum of squared coefficients at each Pauli weight, as a second axis.
+    """
+
+    num_qubits: int
+    error_bound: float
+    gates_done: np.ndarray
+    num_terms: np.ndarray
+    discarded_norm: np.ndarray
+    weight_norms: np.ndarray = field(repr=False)
+    _terms: Terms = field(repr=False)
+
+    @cached_property
+    def operator(self) -> SparsePauliOp:
+        """The truncated operator. It takes two bytes for each term and qubit."""
+        return to_sparse_pauli_op(self._terms, self.num_qubits)
+
+    def expectation_value(self, initial_state: Any = None) -> float:
+        """The operator's value on any state that the estimator takes; by default ``|0...0>``."""
+        state = (
+            ProductState.zeros(self.num_qubits)
+            if initial_state is None
+            else as_state(initial_state)
+        )
+        state.check_width(self.num_qubits)
+        readout = state.read(self._terms, Control(thread_count(None)))
+        return float(self._terms.coeffs @ readout.expectations)
+
+
+def propagate(
+    circuit: QuantumCircuit,
+    observable: Any,
+    *,
+    max_weight: int | None = None,
+    min_abs_coeff: float | None = None,
+    max_terms: int | None = None,
+    truncate_at: str = "blocks",
+    noise_model: Any = None,
+    max_memory_mb: float | None = None,
+    num_threads: int | None = None,
+    progress: bool | None = None,
+) -> Propagation:
+    """Propagate one observable backward through a circuit that has no free parameters.
+
+    The options are those of ``PauliTruncEstimator``. With no truncation set, the result is exact.
+    It holds for every initial state, so it keeps terms that the estimator can skip.
+    """
+    truncation = explicit_truncation(max_weight, min_abs_coeff, max_terms) or Truncation()
+    if max_memory_mb is not None:
+        max_memory_mb = real_number(max_memory_mb, "max_memory_mb", positive=True)
+    solver = Solver(truncation, layer_rule(truncate_at), None, max_memory_mb)
+    session = Session(thread_count(num_threads), progress)
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"circuit must be a QuantumCircuit, not a {type(circuit).__name__}.")
+    compiled = compile_circuit(circuit, None if noise_model is None else Noise(noise_model))
+    angles = compiled.angles(checked_values(None, compiled))
+    terms = observable_terms(observable, circuit.num_qubits)
+    for message in (*compiled.warnings, *heavy_term_warnings([terms], truncation)):
+        warnings.warn(message, stacklevel=2)
+    work = partial(_trace, solver, compiled.program, angles, terms)
+    final, history = Job(work, session).result()
+    trivial = np.abs(terms.coeffs).sum() + np.abs(final.coeffs).sum()
+    bound = float(min(history.discarded_norm[-1], trivial))
+    return Propagation(circuit.num_qubits, bound, *history, final)
+
+
+def _trace(
+    solver: Solver, program: Program, angles: np.ndarray, terms: Terms, session: Session
+) -> tuple[Terms, History]:
+    assert solver.truncation is not None
+    with solver.limited(program, session.control) as (_, control):
+        return trace(program, angles, terms, solver.truncation, solver.truncate_at, control)
