@@ -108,6 +108,6 @@ class Problem:
         return Terms(self.terms.keys[light], self.terms.coeffs[light]), self.terms.coeffs[~light]
 
     def _dense(self, terms: Terms, truncation: Truncation, control: Control) -> DensePlan | None:
-        if truncation.max_weight is None or truncation.min_abs_coeff or truncation.max_terms:
+        if truncation.max_weight is None or not truncation.only_weight:
             return None
         return self.binding.planner.dense(terms.keys, truncation.max_weight, control)

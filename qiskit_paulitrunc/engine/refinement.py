@@ -27,8 +27,11 @@ _SPARSE_EXACT_QUBITS, _DENSE_EXACT_QUBITS = 5, 12
 _HEAVIEST_FOR_WEIGHT = 4
 #: Blocks with this share of large entries scramble, and are best truncated by weight.
 _SCRAMBLING = 0.3
-#: The factor between the thresholds, or the numbers of terms, of neighbouring levels.
-_LEVEL_FACTOR = 4
+#: The factor between the thresholds of neighbouring levels: in a search, and below a given one.
+_SEARCH_FACTOR, _CHECK_FACTOR = 4, 8
+#: The work of the runs that check a given truncation, as shares of its own. Any run may take a
+#: fraction of a millisecond.
+_CHECK_SHARE, _CROSS_CHECK_SHARE, _LEAST_CHECK_WORK = 0.3, 0.1, 1e5
 #: The levels that an error estimate looks at.
 NUM_LEVELS = 3
 
@@ -52,28 +55,50 @@ class Estimate(NamedTuple):
 def coarser(truncation: Truncation) -> Truncation:
     """The next level down: every setting that is on drops more."""
     weight, threshold, terms, ranked = truncation
-    return Truncation(
-        weight and weight - 1,
-        threshold * _LEVEL_FACTOR,
-        terms and max(1, terms // _LEVEL_FACTOR),
-        ranked,
-    )
+    fewer = terms and max(1, terms // _CHECK_FACTOR)
+    return Truncation(weight and weight - 1, threshold * _CHECK_FACTOR, fewer, ranked)
 
 
 def with_truncation(problem: Problem, truncation: Truncation, control: Control) -> Estimate:
     """Run a truncation, and then cheaper ones that show how far it has converged."""
-    levels, level = [problem.run(truncation, control)], truncation
-    while len(levels) < NUM_LEVELS and levels[0].lost:
-        level = coarser(level)
-        levels.append(problem.run(level, control))
-    return summarise(problem, truncation, levels)
+    run = problem.run(truncation, control)
+    if not run.lost:
+        return summarise(problem, truncation, [run])
+    coarse, coarsest = coarser(truncation), coarser(coarser(truncation))
+    lowest = problem.run(coarsest, control)
+    # A level costs about the geometric mean of its neighbours. One that is too dear is skipped.
+    if math.sqrt(run.work * lowest.work) <= max(_CHECK_SHARE * run.work, _LEAST_CHECK_WORK):
+        levels = [run, problem.run(coarse, control), lowest]
+    else:
+        levels = [run, lowest, problem.run(coarser(coarser(coarsest)), control)]
+    estimate = summarise(problem, truncation, levels)
+    chain = problem.binding.planner.chain() if truncation.max_weight is not None else None
+    if truncation.max_weight is None or (chain and chain.scrambles):
+        return estimate
+    return _cross_checked(problem, estimate, run, control)
+
+
+def _cross_checked(problem: Problem, estimate: Estimate, run: Outcome, control: Control) -> Estimate:
+    """Compare with a quick run by coefficients.
+
+    Gates that do not scramble can bring a heavy term back whole. Every weight then misses it,
+    while a coefficient threshold keeps it.
+    """
+    work = max(_CROSS_CHECK_SHARE * run.work, _LEAST_CHECK_WORK)
+    other = _search(problem, _thresholds(problem, math.inf), estimate.std / 10, work, control)
+    if not other.peak_terms:
+        return estimate
+    gap = abs(estimate.value - other.value)
+    std = max(min(estimate.std, math.hypot(gap, other.std)), gap - other.std)
+    return estimate._replace(std=math.hypot(min(std, estimate.bound), run.standard_error))
 
 
 def summarise(problem: Problem, truncation: Truncation, levels: list[Outcome]) -> Estimate:
     """The estimate of the first of some runs, each coarser than the one before."""
     run, value = levels[0], levels[0].value
-    bound = min(run.lost, abs(value) + problem.norm)
-    std = min(likely_error(levels, truncation, problem.squares), bound) if bound else 0.0
+    std = bound = min(run.lost, abs(value) + problem.norm)
+    if bound > 1e-150:
+        std = min(likely_error(levels, truncation.only_weight, problem.norm, problem.squares), bound)
     std = math.hypot(std, run.standard_error)
     return Estimate(value + problem.constant, std, bound, run.peak_terms, truncation, run.engine)
 
@@ -83,25 +108,33 @@ def to_precision(problem: Problem, precision: float, control: Control) -> Estima
     exact = _exact(problem, control, CHEAP if precision else Budget(work=MAX_WORK / 2))
     if exact:
         return exact
+    ladder = _thresholds(problem, precision or math.inf)
+    if problem.weights.max() <= _HEAVIEST_FOR_WEIGHT and _scrambles(problem):
+        ladder = map(Truncation, count(1))
+    return _search(problem, ladder, precision, MAX_WORK if precision else MAX_WORK / 2, control)
+
+
+def _search(
+    problem: Problem, ladder: Iterator[Truncation], precision: float, work: float, control: Control
+) -> Estimate:
+    """Go down a ladder of truncations until one is precise enough, or a limit is reached."""
     levels = [Outcome(np.zeros(NUM_PARTS), problem.norm, problem.squares, 0, 0.0)]
     best = Estimate(problem.constant, problem.norm, problem.norm, 0, Truncation(0), "sparse")
-    left, limit = MAX_WORK if precision else MAX_WORK / 2, "work"
-    for truncation in _ladder(problem, precision):
-        if len(levels) > 2 and levels[0].work ** 2 > 2 * left * max(levels[1].work, 1e5):
-            break  # the next level is expected to take far more than is left
+    for truncation in ladder:
+        if len(levels) > 2 and levels[0].work ** 2 > 1.5 * work * max(levels[1].work, 1e3):
+            break  # the next level is expected to take more than is left
         try:
-            levels.insert(0, problem.run(truncation, control, Budget(work=left)))
+            levels.insert(0, problem.run(truncation, control, Budget(work=work)))
         except OverBudget as error:
-            limit = error.resource
-            break
-        left -= levels[0].work
+            return best._replace(limit=error.resource)
+        work -= levels[0].work
         best = summarise(problem, truncation, levels)
         _logger.debug("Refined to %s", best)
         # More terms do nothing for the statistical error of a sampled state.
         target = math.hypot(max(precision, levels[0].standard_error / 3), levels[0].standard_error)
         if best.bound <= precision or (len(levels) > NUM_LEVELS and best.std <= target):
             return best
-    return best._replace(limit=limit)
+    return best._replace(limit="work")
 
 
 def _exact(problem: Problem, control: Control, budget: Budget) -> Estimate | None:
@@ -124,11 +157,9 @@ def _scrambles(problem: Problem) -> bool:
     return float((np.abs(problem.binding.matrices()[:, 1:, 1:]) > 0.05).mean()) >= _SCRAMBLING
 
 
-def _ladder(problem: Problem, precision: float) -> Iterator[Truncation]:
-    """Ever finer truncations: by weight for scrambling blocks, else by ranked coefficients."""
-    if problem.weights.max(initial=0) <= _HEAVIEST_FOR_WEIGHT and _scrambles(problem):
-        yield from map(Truncation, count(1))
-    threshold = min(float(np.abs(problem.terms.coeffs).max()) / 32, 16 * (precision or math.inf))
+def _thresholds(problem: Problem, precision: float) -> Iterator[Truncation]:
+    """Ever lower thresholds on ranked coefficients."""
+    threshold = min(float(np.abs(problem.terms.coeffs).max()) / 16, 16 * precision)
     while threshold:
         yield Truncation(None, threshold, None, True)
-        threshold /= _LEVEL_FACTOR
+        threshold /= _SEARCH_FACTOR

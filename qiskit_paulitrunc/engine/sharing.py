@@ -22,7 +22,7 @@ def shared_estimates(
 ) -> list[Estimate] | None:
     """Each observable's estimate from transposed dense sweeps, or ``None`` if they do not pay."""
     planner = binding.planner
-    if len(observables) < _LEAST_OBSERVABLES or truncation != Truncation(truncation.max_weight):
+    if len(observables) < _LEAST_OBSERVABLES or not truncation.only_weight:
         return None
     chain = planner.chain() if truncation.max_weight else None
     if not (chain and chain.scrambles and isinstance(planner.state, ProductState)):

@@ -22,6 +22,11 @@ class Truncation(NamedTuple):
     max_terms: int | None = None
     ranked: bool = False
 
+    @property
+    def only_weight(self) -> bool:
+        """Whether terms are dropped by weight, and by nothing else."""
+        return self.max_weight is not None and not self.min_abs_coeff and not self.max_terms
+
 
 class Budget(NamedTuple):
     """Limits past which a run gives up. They do not depend on the machine or on the threads.
