@@ -100,7 +100,7 @@ def propagate(
     final, history = Job(work, session).result()
     trivial = np.abs(terms.coeffs).sum() + np.abs(final.coeffs).sum()
     bound = float(min(history.discarded_norm[-1], trivial))
-    return Propagation(circuit.num_qubits, bound, *history, final)
+    return Propagation(circuit.num_qubits, bound, **history._asdict(), _terms=final)
 
 
 def _trace(

@@ -1,6 +1,7 @@
 import pytest
 
 from qiskit_paulitrunc.engine import planner
+from qiskit_paulitrunc.engine.dense import gradient
 from qiskit_paulitrunc.engine.dense import plan as dense_plan
 from qiskit_paulitrunc.engine.sparse import sweep
 
@@ -25,3 +26,4 @@ def splitting(request, monkeypatch):
         monkeypatch.setattr(sweep, "_BUCKET_TERMS", 4)
         monkeypatch.setattr(sweep, "_SINGLE_BUCKET_TERMS", 6)
         monkeypatch.setattr(dense_plan, "_THREADED_SIZE", 50)
+        monkeypatch.setattr(gradient, "_THREADED_TAPE", 0)

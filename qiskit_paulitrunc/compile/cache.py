@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
+from ..engine.garbage import collector_paused
 from .compiler import CompiledCircuit, compile_circuit
 from .noise import Noise
 from .snapshot import Snapshot
@@ -36,6 +37,7 @@ class CircuitCache:
     def __reduce__(self) -> tuple[type, tuple[Noise | None]]:
         return type(self), (self._noise,)
 
+    @collector_paused()
     def get(self, circuit: QuantumCircuit) -> CompiledCircuit:
         """The compiled circuit: the same object as before if the circuit is the same."""
         data = circuit.data[:]

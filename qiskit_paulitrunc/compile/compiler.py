@@ -10,6 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, ParameterExpression
 
+from ..engine.garbage import collector_paused
 from ..engine.program import BARRIER, CHANNEL, ROTATION, UNITARY, Op, Program, Z
 from . import steps as st
 from .angles import AngleMap
@@ -42,6 +43,7 @@ class CompiledCircuit:
         return self._angle_map.pull_back(values, slot_gradient)
 
 
+@collector_paused()
 def compile_circuit(circuit: QuantumCircuit, noise: Noise | None = None) -> CompiledCircuit:
     """Compile a circuit, with the errors of ``noise`` if given.
 

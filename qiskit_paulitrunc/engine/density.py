@@ -6,7 +6,7 @@ import numpy as np
 
 from .control import Control
 from .intrinsics import pointer, popcount, shifted
-from .jit import kernel, subkernel
+from .jit import allocating_kernel, subkernel
 from .paulis import Terms
 from .state import Readout, State
 
@@ -50,7 +50,7 @@ class ArrayState(State):
         return values
 
 
-@kernel
+@allocating_kernel
 def _read(entries: np.ndarray, dimension: int, keys: np.ndarray, values: np.ndarray) -> None:
     """Add the expectation values of keys sorted by their x part, one tile of ``b`` at a time."""
     tile = np.empty(min(dimension, _TILE))

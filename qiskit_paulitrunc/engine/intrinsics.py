@@ -71,6 +71,22 @@ def shifted(_: Any, base: Any, count: Any) -> Any:
 
 
 @primitive
+def scalar(_: Any, base: Any, index: Any) -> Any:
+    """``base[index]``, in a way that keeps the loop around it from being vectorised.
+
+    For a loop over the few words of a key, the vector version's set-up costs more than the loop.
+    An unordered atomic load is an ordinary load to the processor.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(
+            builder.gep(args[0], args[1:]), "unordered", base.dtype.bitwidth // 8
+        )
+
+    return base.dtype(base, types.int64), generate
+
+
+@primitive
 def as_float(_: Any, word: Any) -> Any:
     """The float whose bits a word holds."""
     return types.float64(word), lambda context, builder, _, args: builder.bitcast(args[0], _F64)

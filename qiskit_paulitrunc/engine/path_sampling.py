@@ -15,7 +15,7 @@ import numpy as np
 
 from .ensembles import Ensemble
 from .intrinsics import lowest_bit
-from .jit import kernel
+from .jit import allocating_kernel
 from .paths import LANES, Route, Walkers, to_route, walk
 from .paulis import Terms, weights
 
@@ -124,7 +124,7 @@ def _draw_pairs(
     return [_start(plan.terms, first), _start(plan.terms, second.clip(low, high - 1))], masses
 
 
-@kernel
+@allocating_kernel
 def _resample(
     masses: np.ndarray, sizes: np.ndarray, offset: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -154,7 +154,7 @@ def _resample(
     return parents, new_masses
 
 
-@kernel
+@allocating_kernel
 def _overlaps(keys: np.ndarray, others: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The mean of ``<P> <P'>`` for each pair of strings: a product over the qubits."""
     words = keys.shape[1] // 2

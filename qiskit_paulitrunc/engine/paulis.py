@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .intrinsics import lowest_bit, pointer, popcount, shifted
+from .intrinsics import lowest_bit, pointer, popcount, scalar, shifted
 from .jit import Pointer, kernel, subkernel
 
 
@@ -78,7 +78,7 @@ def anticommute(left: Pointer, right: Pointer, words: int) -> int:
     """1 if the keys at two pointers anticommute, else 0."""
     overlap = 0
     for word in range(words):
-        overlap ^= (left[word] & right[words + word]) ^ (left[words + word] & right[word])
+        overlap ^= (scalar(left, word) & right[words + word]) ^ (left[words + word] & right[word])
     return popcount(overlap) & 1
 
 
@@ -87,7 +87,7 @@ def multiply_into(left: Pointer, right: Pointer, words: int) -> int:
     """Overwrite ``left`` with the key of ``left @ right``, and return the product's power of i."""
     power = 0
     for word in range(words):
-        x1, z1, x2, z2 = left[word], left[words + word], right[word], right[words + word]
+        x1, z1, x2, z2 = scalar(left, word), left[words + word], right[word], right[words + word]
         x, z = x1 ^ x2, z1 ^ z2
         power += popcount(x1 & z1) + popcount(x2 & z2) + 2 * popcount(z1 & x2) - popcount(x & z)
         left[word], left[words + word] = x, z

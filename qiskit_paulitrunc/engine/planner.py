@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from .control import Control, OverBudget
 from .dense.chain import Chain, is_chain
 from .dense.plan import DensePlan
 from .product import ProductState
-from .program import BARRIER, Program
+from .program import BARRIER, ROTATION, UNITARY, Program
 from .sparse.lowering import lower
 from .sparse.plan import SparsePlan
 from .state import State
@@ -40,6 +41,7 @@ class PlanCache:
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[Any, int]] = {}
+        self.spare_tape: list[np.ndarray] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -85,6 +87,7 @@ class Planner:
         self.program = program
         self.truncate_at = truncate_at
         self._cache, self._cache_bytes = cache, cache_bytes
+        self.spare_tape = cache.spare_tape
         self._shared: dict[Hashable, Any] = {}
         self.state: State = state or self._for_program(
             "zeros", lambda: ProductState.zeros(program.num_qubits), 0
@@ -101,6 +104,19 @@ class Planner:
         return self._for_program(
             "active", lambda: len({q for op in ops if op.kind != BARRIER for q in op.qubits}), 0
         )
+
+    def turns_widely(self) -> bool:
+        """Whether large rotations are so many that blocks might scramble. It needs no chain."""
+
+        def count() -> bool:
+            turning = pairs = 0.0
+            for op in self.program.ops:
+                pairs += len(op.qubits) == 2
+                fixed = op.kind == ROTATION and op.slot < 0
+                turning += abs(math.sin(op.angle)) if fixed else 1 + 8 * (op.kind == UNITARY)
+            return turning > 1.5 * pairs
+
+        return self._for_program("turning", count, 0)
 
     def sparse(self, keys: np.ndarray, by_weight: bool, control: Control) -> SparsePlan:
         """The sparse engine's plan for some strings."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .control import Control, OverBudget
+from .dense.gradient import matrix_gradient
 from .dense.plan import DensePlan
 from .paulis import Terms, weights
 from .planner import Planner
@@ -83,7 +84,9 @@ class Problem:
         if not len(terms.coeffs):
             return np.zeros(len(angles))
         if (dense := self._dense(terms, truncation, control)) and (chain := planner.chain()):
-            by_entry = dense.gradient(terms.coeffs, self.binding.matrices(), control)
+            by_entry = matrix_gradient(
+                dense, terms.coeffs, self.binding.matrices(), control, planner.spare_tape
+            )
             return chain.runs.pull_back(angles, by_entry)
         plan = planner.sparse(terms.keys, truncation.max_weight is not None, control)
         return plan.gradient(terms.coeffs, angles, truncation, control)

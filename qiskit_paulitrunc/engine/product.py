@@ -6,7 +6,7 @@ import numpy as np
 
 from .control import Control
 from .intrinsics import lowest_bit
-from .jit import kernel
+from .jit import allocating_kernel, kernel
 from .paulis import Terms, pack
 from .program import X, Y, Z
 from .state import Readout, State
@@ -69,7 +69,7 @@ def _expectations(keys: np.ndarray, table: np.ndarray, values: np.ndarray) -> No
         values[term] = value
 
 
-@kernel
+@allocating_kernel
 def add_table_gradient(
     keys: np.ndarray, coeffs: np.ndarray, table: np.ndarray, gradient: np.ndarray
 ) -> None:

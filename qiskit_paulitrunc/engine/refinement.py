@@ -17,10 +17,11 @@ from .truncation import NUM_PARTS, Budget, Outcome, Truncation
 
 _logger = logging.getLogger(__name__)
 
-#: What counts as cheap to do exactly, whatever the precision.
-CHEAP = Budget(terms=2**20, work=4e8)
+#: What counts as cheap to do exactly, whatever the precision: in general, and on few qubits.
+_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**16, work=2e8, leeway=32), Budget(work=5e8)
 #: The work after which the search for a precision ends: a minute or two on two cores.
 MAX_WORK = 1e10
+_NARROW_QUBITS = 11
 #: Up to these many qubits, the sparse engine is as quick, and the dense arrays are still small.
 _SPARSE_EXACT_QUBITS, _DENSE_EXACT_QUBITS = 5, 12
 #: The heaviest observable that a search by weight can be expected to get past.
@@ -78,7 +79,9 @@ def with_truncation(problem: Problem, truncation: Truncation, control: Control) 
     return _cross_checked(problem, estimate, run, control)
 
 
-def _cross_checked(problem: Problem, estimate: Estimate, run: Outcome, control: Control) -> Estimate:
+def _cross_checked(
+    problem: Problem, estimate: Estimate, run: Outcome, control: Control
+) -> Estimate:
     """Compare with a quick run by coefficients.
 
     Gates that do not scramble can bring a heavy term back whole. Every weight then misses it,
@@ -98,14 +101,19 @@ def summarise(problem: Problem, truncation: Truncation, levels: list[Outcome]) -
     run, value = levels[0], levels[0].value
     std = bound = min(run.lost, abs(value) + problem.norm)
     if bound > 1e-150:
-        std = min(likely_error(levels, truncation.only_weight, problem.norm, problem.squares), bound)
+        std = min(
+            likely_error(levels, truncation.only_weight, problem.norm, problem.squares), bound
+        )
     std = math.hypot(std, run.standard_error)
     return Estimate(value + problem.constant, std, bound, run.peak_terms, truncation, run.engine)
 
 
 def to_precision(problem: Problem, precision: float, control: Control) -> Estimate:
     """The exact value if that is cheap, and otherwise the first level that is precise enough."""
-    exact = _exact(problem, control, CHEAP if precision else Budget(work=MAX_WORK / 2))
+    cheap = _CHEAP._replace(terms=max(_CHEAP.terms, 8 * len(problem.weights)))
+    if problem.binding.planner.num_active() <= _NARROW_QUBITS:
+        cheap = _CHEAP_IF_NARROW
+    exact = _exact(problem, control, cheap if precision else Budget(work=MAX_WORK / 2))
     if exact:
         return exact
     ladder = _thresholds(problem, precision or math.inf)
@@ -152,7 +160,7 @@ def _exact(problem: Problem, control: Control, budget: Budget) -> Estimate | Non
 
 def _scrambles(problem: Problem) -> bool:
     planner = problem.binding.planner
-    if planner.truncate_at != "blocks" or not planner.chain():
+    if planner.truncate_at != "blocks" or not planner.turns_widely() or not planner.chain():
         return False
     return float((np.abs(problem.binding.matrices()[:, 1:, 1:]) > 0.05).mean()) >= _SCRAMBLING
 

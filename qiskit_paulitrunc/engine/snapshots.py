@@ -8,7 +8,7 @@ import numpy as np
 
 from .control import Control
 from .intrinsics import lowest_bit, pointer, popcount, shifted
-from .jit import kernel, subkernel
+from .jit import allocating_kernel, subkernel
 from .paulis import Terms
 
 _TILE_WORDS = 32
@@ -118,7 +118,7 @@ def _match(
                 return
 
 
-@kernel
+@allocating_kernel
 def _tally(
     tile: np.ndarray,
     mask: np.ndarray,
@@ -145,7 +145,7 @@ def _tally(
         counts[term, 1] += matches
 
 
-@kernel
+@allocating_kernel
 def _add_moments(
     tile: np.ndarray, mask: np.ndarray, keys: np.ndarray, columns: np.ndarray, sums: np.ndarray
 ) -> None:

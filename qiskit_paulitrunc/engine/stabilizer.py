@@ -6,7 +6,7 @@ import numpy as np
 
 from .control import Control
 from .intrinsics import lowest_bit, popcount
-from .jit import kernel, subkernel
+from .jit import allocating_kernel, subkernel
 from .paulis import Terms, pack
 from .state import Readout, State
 
@@ -44,7 +44,7 @@ class TableauState(State):
         return self._stabilizers.copy()
 
 
-@kernel
+@allocating_kernel
 def _read(
     keys: np.ndarray,
     syndromes: np.ndarray,

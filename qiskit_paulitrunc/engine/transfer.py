@@ -49,7 +49,8 @@ class Runs:
     """
 
     def __init__(self, runs: Sequence[tuple[tuple[int, ...], Sequence[Op]]]) -> None:
-        generators, offsets, slots, fixed = [], [], [], []
+        generators, offsets, slots = [], [], []
+        fixed: list[np.ndarray] = []
         for qubits, ops in runs:
             for op in ops:
                 if op.kind == ROTATION:
@@ -71,7 +72,7 @@ class Runs:
         """The matrix of each run, of shape (runs, 16, 16), at the bound angles."""
         matrices = np.zeros((len(self), 16, 16))
         turns = cosines_and_sines(self._angles.bind(bound))
-        _multiply(self._starts, self._generators, turns, self._fixed, matrices, np.empty(256))
+        _multiply(self._starts, self._generators, turns, self._fixed, matrices, np.empty((16, 16)))
         return matrices
 
     def pull_back(self, bound: np.ndarray, gradients: np.ndarray) -> np.ndarray:
@@ -115,13 +116,13 @@ def _left_multiply(
 ) -> None:
     for row in range(16):
         for column in range(16):
-            scratch[16 * row + column] = matrix[row, column]
+            scratch[row, column] = matrix[row, column]
             matrix[row, column] = 0.0
     for row in range(16):
         for inner in range(16):
             entry = factor[inner, row] if transposed else factor[row, inner]
             for column in range(16):
-                matrix[row, column] += entry * scratch[16 * inner + column]
+                matrix[row, column] += entry * scratch[inner, column]
 
 
 @kernel
@@ -155,7 +156,7 @@ def _pull_back(
     by_op: np.ndarray,
 ) -> None:
     """``history[k]`` is the product of a run's operations from its ``k``-th on."""
-    adjoint, scratch = history[-1], history[-2].ravel()
+    adjoint, scratch = history[-1], history[-2]
     for run in range(len(gradients)):
         first, count = starts[run], starts[run + 1] - starts[run]
         for row in range(16):

@@ -31,11 +31,13 @@ class Truncation(NamedTuple):
 class Budget(NamedTuple):
     """Limits past which a run gives up. They do not depend on the machine or on the threads.
 
-    ``work`` is in units of one update of one sparse term.
+    ``work`` is in units of one update of one sparse term. The limit on ``terms`` grows by the
+    factor ``leeway`` along the circuit: a run that meets it early would go on growing.
     """
 
     terms: float = float("inf")
     work: float = float("inf")
+    leeway: float = 1.0
 
 
 class Outcome(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..blocks import layers
+from ..garbage import collector_paused
 from ..program import CHANNEL, Op, Program
 from ..transfer import Runs
 
@@ -34,6 +35,7 @@ class Chain:
         num_gates: The number of the program's operations.
     """
 
+    @collector_paused()
     def __init__(self, program: Program) -> None:
         runs: list[tuple[tuple[int, ...], list[Op]]] = []
         truncates: list[bool] = []

@@ -10,10 +10,56 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
 
 from ..intrinsics import call_llvm, primitive
 
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+
+_CORNER_ROW = ir.VectorType(_F64, 8)
+
+
+class _CornerType(types.Type):
+    """The first six vectors of a matrix as one value, which can stay in registers."""
+
+    def __init__(self) -> None:
+        super().__init__("Corner")
+
+
+@register_model(_CornerType)
+class _CornerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.ArrayType(_CORNER_ROW, 6))
+
+
+def _row(builder: Any, base: Any, index: int, vector: Any) -> Any:
+    """The address of a vector in a 16-column matrix."""
+    return builder.bitcast(builder.gep(base, [_I64(16 * index)]), vector.as_pointer())
+
+
+@primitive
+def load_corner(_: Any, matrix: Any) -> Any:
+    """The corner of a 16-column matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = [builder.load(_row(builder, args[0], k, _CORNER_ROW), align=8) for k in range(6)]
+        return cgutils.pack_array(builder, rows)
+
+    return _CornerType()(matrix), generate
+
+
+@primitive
+def store_corner(_: Any, matrix: Any, corner: Any) -> Any:
+    """Write a corner to a 16-column matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for k in range(6):
+            address = _row(builder, args[0], k, _CORNER_ROW)
+            builder.store(builder.extract_value(args[1], k), address, align=8)
+        return context.get_dummy_value()
+
+    return types.void(matrix, corner), generate
 
 
 class _Lane:
@@ -33,9 +79,11 @@ class _Lane:
     def _at(self, base: Any, stride: Any, count: int) -> Any:
         return self.builder.gep(base, [self.builder.mul(stride, _I64(count))])
 
-    def row(self, base: Any, index: int) -> Any:
-        """The address of a vector in a 16-column matrix."""
-        return self.builder.bitcast(self._at(base, _I64(16), index), self.vector.as_pointer())
+    def row(self, matrix: Any, index: int) -> Any:
+        """A vector of a corner, or of a matrix in memory."""
+        if isinstance(matrix.type, ir.ArrayType):
+            return self.builder.extract_value(matrix, index)
+        return self.builder.load(_row(self.builder, matrix, index, self.vector), align=8)
 
     def add_product(self, value: Any, vector: Any, total: Any) -> Any:
         """``value * vector + total``, where a total of ``None`` is zero."""
@@ -54,7 +102,7 @@ def mix(_: Any, lane: Any, columns: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         code, total = _Lane(builder, args[0]), None
         for index, value in enumerate(code.values):
-            total = code.add_product(value, builder.load(code.row(args[1], index), align=8), total)
+            total = code.add_product(value, code.row(args[1], index), total)
         for index, address in enumerate(code.addresses):
             builder.store(builder.extract_element(total, _I32(index)), address)
         return context.get_dummy_value()
@@ -67,8 +115,11 @@ def save(_: Any, lane: Any, tape: Any) -> Any:
     """Copy a lane to consecutive floats."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for index, value in enumerate(_Lane(builder, args[0]).values):
-            builder.store(value, builder.gep(args[1], [_I64(index)]))
+        values = _Lane(builder, args[0]).values
+        vector = ir.VectorType(_F64, len(values))(ir.Undefined)
+        for index, value in enumerate(values):
+            vector = builder.insert_element(vector, value, _I32(index))
+        builder.store(vector, builder.bitcast(args[1], vector.type.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return types.void(lane, tape), generate
@@ -76,17 +127,18 @@ def save(_: Any, lane: Any, tape: Any) -> Any:
 
 @primitive
 def add_outer(_: Any, lane: Any, tape: Any, sums: Any) -> Any:
-    """``sums[i, j] += lane[i] * tape[j]``. Up to two floats past the saved lane are read."""
+    """``sums[i, j] += lane[i] * tape[j]``, in a matrix in memory or in a corner that is returned.
+
+    Up to two floats past the saved lane are read, into columns that mean nothing.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         code = _Lane(builder, args[0])
-        saved = builder.load(code.row(args[1], 0), align=8)
-        size, count = len(code.values), code.vector.count
-        order = ir.VectorType(_I32, count)([*range(size), *[count] * (count - size)])
-        saved = builder.shuffle_vector(saved, code.vector(None), order)
+        saved, rows = code.row(args[1], 0), []
         for index, value in enumerate(code.values):
-            row = code.row(args[2], index)
-            builder.store(code.add_product(value, saved, builder.load(row, align=8)), row, align=8)
-        return context.get_dummy_value()
+            rows.append(code.add_product(value, saved, code.row(args[2], index)))
+            if sums != _CornerType():
+                builder.store(rows[-1], _row(builder, args[2], index, code.vector), align=8)
+        return cgutils.pack_array(builder, rows) if sums == _CornerType() else args[2]
 
-    return types.void(lane, tape, sums), generate
+    return sums(lane, tape, sums), generate

@@ -6,21 +6,21 @@ that earlier block, and adds only those of the supports that are new since.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..control import Control, OverBudget
-from ..intrinsics import lowest_bit, pointer, popcount, shifted
-from ..jit import Pointer, kernel, subkernel
+from ..intrinsics import lowest_bit, pointer, popcount, scalar, shifted
+from ..jit import Pointer, inlined, kernel, subkernel, wide
 
-#: Entries of ``_Index.counts``.
+#: Entries of ``_Growing.counts``.
 _SUPPORTS, _GROUPS, _TRIPLES = range(3)
 #: Columns of ``Layout.blocks``.
 START, END, EARLIER, SIZE, _KNOWN = range(5)
 #: The ``R + a + b`` of a group where it is too heavy.
 TOO_HEAVY = -1
+POWERS_OF_3 = 3 ** np.arange(32)
 
 
 class Layout(NamedTuple):
@@ -54,15 +54,22 @@ class Layout(NamedTuple):
         return sum(array.nbytes for array in self)
 
 
-class _Index(NamedTuple):
-    """The supports so far. ``columns[q]`` has a bit for each one that holds qubit ``q``."""
+class _Growing(NamedTuple):
+    """The layout so far, and scratch for one block.
+
+    Attributes:
+        columns: For each qubit, a bit for each support that holds it.
+        rests: The ``R`` of each of the block's new groups.
+        table: Open addressing on ``rests``: a row plus one, or zero.
+    """
 
     counts: np.ndarray
     supports: np.ndarray
     offsets: np.ndarray
-    stamps: np.ndarray
-    table: np.ndarray
     columns: np.ndarray
+    groups: np.ndarray
+    rests: np.ndarray
+    table: np.ndarray
 
 
 def lay_out(
@@ -83,155 +90,183 @@ def lay_out(
         control: The memory limit, which covers the layout and one array of coefficients.
         most_coeffs: Give up past this many coefficients.
     """
-    blocks, latest = np.zeros((len(pairs), 5), dtype=np.int64), {}
+    blocks = np.zeros((len(pairs), 5), dtype=np.int64)
+    latest: dict[tuple[int, ...], int] = {}
     for block, kind in enumerate(zip(*pairs.T.tolist(), limits.tolist(), strict=True)):
         blocks[block, EARLIER], latest[kind] = latest.get(kind, -1), block
-    heaviest = int(limits.max(initial=1))
-    possible = sum(math.comb(num_qubits, weight) for weight in range(1, heaviest + 1))
-    capacity = 2 ** max(len(supports), min(possible, 2**16), 64).bit_length()
-    groups = np.empty((min(possible * len(pairs), 2**18) + 1, 4), dtype=np.int32)
-    index, first = _new_index(supports, capacity, num_qubits, 3**heaviest)
-    block, most_coeffs = 0, min(most_coeffs, 3 * 2**30)
-    while block < len(pairs):
-        block, need = _add_blocks(index, pairs, limits, blocks, groups, block, most_coeffs / 3)
-        count, num_groups, triples = index.counts.tolist()
-        control.check()
-        if 3 * triples > most_coeffs:
-            raise OverBudget
-        control.require(24 * triples + 16 * (num_groups + need) + 64 * capacity)
-        if num_groups + need > len(groups):
-            groups.resize((3 * (num_groups + need) // 2, 4), refcheck=False)
-        if count + 2 * need > capacity:
-            capacity = 2 ** (2 * (count + 2 * need)).bit_length()
-            index, _ = _new_index(index.supports[:count], capacity, num_qubits, 3**heaviest)
-            index.counts[_GROUPS] = num_groups
-    count, num_groups, _ = index.counts.tolist()
-    groups.resize((num_groups, 4), refcheck=False)
-    return Layout(
-        index.supports[:count].copy(), index.offsets[: count + 1].copy(), groups, blocks, first
-    )
-
-
-def _new_index(
-    supports: np.ndarray, capacity: int, num_qubits: int, zeros: int
-) -> tuple[_Index, np.ndarray]:
-    index = _Index(
+    distinct, first = np.unique(supports, axis=0, return_inverse=True)
+    zeros = 3 ** int(limits.max(initial=1))
+    if zeros > min(most_coeffs, 2**30):
+        raise OverBudget
+    grown = _Growing(
         np.array([0, 0, zeros]),
-        np.empty((capacity + 2, supports.shape[1]), dtype=np.int64),
-        np.empty(capacity + 1, dtype=np.int64),
-        np.zeros(capacity, dtype=np.int32),
-        np.zeros(2 * capacity, dtype=np.int32),
-        np.zeros((num_qubits + 1, capacity // 64 + 8), dtype=np.int64),
+        distinct[:0],
+        np.array([zeros]),
+        np.zeros((num_qubits + 1, 0), dtype=np.int64),
+        np.empty((0, 4), dtype=np.int32),
+        distinct[:0],
+        np.empty(0, dtype=np.int32),
     )
-    index.offsets[0] = zeros
-    found = np.empty(len(supports), dtype=np.int64)
-    _add_supports(index, supports, found)
-    return index, found
+    grown = _with_room(grown, max(len(distinct), 2**13))
+    _add_supports(grown, distinct)
+    block, most_triples = 0, min(most_coeffs / 3, 2.0**30)
+    while True:
+        block, need = _add_blocks(grown, pairs, limits, blocks, block, most_triples)
+        count, num_groups, triples = grown.counts.tolist()
+        control.check()
+        if triples > most_triples:
+            raise OverBudget
+        control.require(24 * triples + 16 * (num_groups + need) + 64 * (count + need))
+        if block == len(pairs):
+            break
+        grown = _with_room(grown, need)
+    grown.groups.resize((num_groups, 4), refcheck=False)
+    kept = grown.supports[:count].copy(), grown.offsets[: count + 1].copy()
+    return Layout(*kept, grown.groups, blocks, first.ravel())
 
 
-@subkernel
-def _find_or_add(index: _Index, support: Pointer) -> int:
-    words, mask, code = index.supports.shape[1], len(index.table) - 1, 0
-    supports, table, counts = pointer(index.supports), pointer(index.table), pointer(index.counts)
+def _with_room(grown: _Growing, need: int) -> _Growing:
+    """Make room for a block with up to ``need`` new groups."""
+    count, num_groups, _ = grown.counts.tolist()
+    words = grown.supports.shape[1]
+    if num_groups + need > len(grown.groups):
+        groups = np.empty((4 * (num_groups + need), 4), dtype=np.int32)
+        groups[:num_groups] = grown.groups[:num_groups]
+        grown = grown._replace(groups=groups)
+    if need > len(grown.rests):
+        rests = np.empty((2 * need, words), dtype=np.int64)
+        grown = grown._replace(rests=rests, table=np.empty(8 * need + 64, dtype=np.int32))
+    if count + 2 * need > len(grown.supports):
+        capacity = 2 * (count + 2 * need)
+        supports = np.empty((capacity, words), dtype=np.int64)
+        offsets = np.empty(capacity + 1, dtype=np.int64)
+        columns = np.zeros((len(grown.columns), capacity // 64 + 1), dtype=np.int64)
+        supports[:count], offsets[: count + 1] = grown.supports[:count], grown.offsets[: count + 1]
+        columns[:, : grown.columns.shape[1]] = grown.columns
+        grown = grown._replace(supports=supports, offsets=offsets, columns=columns)
+    return grown
+
+
+@inlined
+def _add_support(grown: _Growing, rest: Pointer, a: int, b: int) -> int:
+    """Add the support of ``rest`` and two qubits, of which -1 is none. Returns its offset."""
+    counts, words, size = pointer(grown.counts), grown.supports.shape[1], 1
+    index, offset = counts[_SUPPORTS], counts[_TRIPLES]
     for word in range(words):
-        code = (code ^ support[word] ^ support[word] >> 29) * 0x2545F4914F6CDD1D
-        code = (code ^ code >> 32) * 0x2545F4914F6CDD1D
-    code >>= 32
-    while table[code & mask]:
-        found, word = table[code & mask] - 1, 0
-        while supports[found * words + word] == support[word]:
-            word += 1
-            if word == words:
-                return found
-        code += 1
-    found, size = counts[_SUPPORTS], 1
-    for word in range(words):
-        bits = supports[found * words + word] = support[word]
+        bits = rest[word] | (word == a >> 6) << (a & 63) | (word == b >> 6) << (b & 63)
+        pointer(grown.supports)[index * words + word] = bits
         while bits:
-            column = (64 * word + lowest_bit(bits)) * index.columns.shape[1]
-            pointer(index.columns)[column + (found >> 6)] |= 1 << (found & 63)
+            column = (64 * word + lowest_bit(bits)) * grown.columns.shape[1]
+            pointer(grown.columns)[column + (index >> 6)] |= 1 << (index & 63)
             bits &= bits - 1
             size *= 3
-    table[code & mask] = counts[_SUPPORTS] = found + 1
-    counts[_TRIPLES] += size // 3
-    pointer(index.offsets)[found + 1] = counts[_TRIPLES]
-    return found
+    counts[_SUPPORTS] = index + 1
+    counts[_TRIPLES] = pointer(grown.offsets)[index + 1] = offset + size // 3
+    return offset
 
 
 @kernel
-def _add_supports(index: _Index, supports: np.ndarray, found: np.ndarray) -> None:
+def _add_supports(grown: _Growing, supports: np.ndarray) -> None:
+    none = wide(-1)
     for row in range(len(supports)):
-        found[row] = _find_or_add(index, shifted(pointer(supports), row * supports.shape[1]))
+        _add_support(grown, shifted(pointer(supports), row * supports.shape[1]), none, none)
 
 
 @subkernel
-def _add_group(index: _Index, member: int, a: int, b: int, limit: int, group: Pointer) -> int:
-    """Write the group of a support, stamp its members, and return its number of coefficients."""
-    words, offsets = index.supports.shape[1], pointer(index.offsets)
-    source = shifted(pointer(index.supports), member * words)
-    key = shifted(pointer(index.supports), (len(index.supports) - 1) * words)
-    linked = b < len(index.columns) - 1
-    role = (source[a >> 6] >> (a & 63) & 1) + 2 * (source[b >> 6] >> (b & 63) & 1 if linked else 0)
-    rest = below_a = below_b = 0
-    for word in range(words):
+def _match(
+    grown: _Growing, known: int, a: int, b: int, role: int, mask: int, groups: Pointer, count: int
+) -> int:
+    """Put the supports from ``known`` on that have one role into groups, and count the groups.
+
+    Nearly all of one role start a group, or nearly all find one, so the branch is predictable.
+    """
+    words, rests, table = grown.supports.shape[1], pointer(grown.rests), pointer(grown.table)
+    without_a, without_b = -wide(role == 1), -wide(role == 0)
+    for column in range(known >> 6, (grown.counts[_SUPPORTS] + 63) >> 6):
+        members = (grown.columns[a, column] ^ without_a) & (grown.columns[b, column] ^ without_b)
+        members &= -1 << (known & 63) if column == known >> 6 else -1
+        while members:
+            member, rest, code = 64 * column + lowest_bit(members), shifted(rests, count * words), 0
+            members &= members - 1
+            for word in range(words):
+                pair = (word == a >> 6) << (a & 63) | (word == b >> 6) << (b & 63)
+                rest[word] = bits = scalar(pointer(grown.supports), member * words + word) & ~pair
+                code = (code ^ bits ^ bits >> 31) * 0x2545F4914F6CDD1D
+            code = (code ^ code >> 32) * 0x2545F4914F6CDD1D >> 32
+            while True:
+                group, word = table[code & mask] - 1, 0
+                if group < 0:
+                    group = count
+                    table[code & mask] = count = count + 1
+                    groups[4 * group] = groups[4 * group + 1] = groups[4 * group + 2] = 0
+                    break
+                while role and word < words and rests[group * words + word] == rest[word]:
+                    word += 1
+                if word == words:
+                    break
+                code += 1
+            groups[4 * group + role] = pointer(grown.offsets)[member]
+    return count
+
+
+@inlined
+def _complete(grown: _Growing, rest: Pointer, a: int, b: int, limit: int, group: Pointer) -> int:
+    """Add the supports that a group lacks, and return its number of coefficients."""
+    weight = below_a = below_b = 0
+    for word in range(grown.supports.shape[1]):
         bit_a, bit_b = (word == a >> 6) << (a & 63), (word == b >> 6) << (b & 63)
-        key[word] = bits = source[word] & ~(bit_a | bit_b)
-        rest += popcount(bits)
-        below_a += popcount(bits & bit_a - 1) * (word <= a >> 6)
-        below_b += popcount(bits & bit_b - 1) * (word <= b >> 6)
-    group[1], group[2], group[3] = 0, TOO_HEAVY, rest | below_a << 8 | below_b << 16
-    roles = (3 if rest + 2 <= limit else 2) if linked else 1
-    for other in range(1, roles + 1):
-        found = member
-        if other != role:
-            key[a >> 6] ^= (other & 1) << (a & 63)
-            key[b >> 6] ^= (other >> 1) << (b & 63)
-            found = _find_or_add(index, key)
-            key[a >> 6] ^= (other & 1) << (a & 63)
-            key[b >> 6] ^= (other >> 1) << (b & 63)
-        pointer(index.stamps)[found] = pointer(index.stamps)[member]
-        group[other - 1] = offsets[found]
-    size = 15 if roles == 3 else 6
-    for _ in range(rest):
-        size *= 3
-    return size
+        weight += popcount(scalar(rest, word))
+        below_a += popcount(rest[word] & bit_a - 1) * (word <= a >> 6)
+        below_b += popcount(rest[word] & bit_b - 1) * (word <= b >> 6)
+    linked = b < len(grown.columns) - 1
+    roles = (3 if weight + 2 <= limit else 2) if linked else 1
+    for role in range(roles):
+        if not group[role]:
+            group[role] = _add_support(grown, rest, -1 if role == 1 else a, b if role else -1)
+    if roles < 3:
+        group[2] = TOO_HEAVY
+    group[3] = weight | below_a << 8 | below_b << 16
+    return (15 if roles == 3 else 6) * POWERS_OF_3[weight]
 
 
 @kernel
 def _add_blocks(
-    index: _Index,
+    grown: _Growing,
     pairs: np.ndarray,
     limits: np.ndarray,
     blocks: np.ndarray,
-    groups: np.ndarray,
     start: int,
     most_triples: float,
 ) -> tuple[int, int]:
     """Plan blocks for a while. Returns the next block, and the most groups that it may add."""
-    counts, stamps, pause = index.counts, pointer(index.stamps), index.counts[_GROUPS] + 2**21
+    counts, pause = grown.counts, grown.counts[_GROUPS] + 2**21
     for block in range(start, len(pairs)):
         a, b, earlier = pairs[block, 0], pairs[block, 1], blocks[block, EARLIER]
         known, count = blocks[earlier, _KNOWN] if earlier >= 0 else 0, counts[_SUPPORTS]
-        need = 0
-        for word in range(known >> 6, (count + 63) >> 6):
-            need += popcount(index.columns[a, word] | index.columns[b, word])
-        if count + 2 * need > len(index.stamps) or counts[_GROUPS] + need > len(groups):
+        need, mask = 0, wide(15)
+        for column in range(known >> 6, (count + 63) >> 6):
+            need += popcount(grown.columns[a, column] | grown.columns[b, column])
+        if need > min(len(grown.rests), len(grown.groups) - counts[_GROUPS]):
             return block, need
-        if counts[_TRIPLES] > most_triples or counts[_GROUPS] > pause:
+        if count + 2 * need > len(grown.supports) or counts[_GROUPS] > pause:
+            return block, need
+        if counts[_TRIPLES] > most_triples:
             return block, 0
-        blocks[block, START], size = counts[_GROUPS], blocks[earlier, SIZE] if earlier >= 0 else 0
-        for word in range(known >> 6, (count + 63) >> 6):
-            bits = index.columns[a, word] | index.columns[b, word]
-            while bits:
-                member = 64 * word + lowest_bit(bits)
-                bits &= bits - 1
-                if known <= member < count and stamps[member] != block + 1:
-                    stamps[member] = block + 1
-                    group = shifted(pointer(groups), 4 * counts[_GROUPS])
-                    size += _add_group(index, member, a, b, limits[block], group)
-                    counts[_GROUPS] += 1
-        blocks[block, END], blocks[block, SIZE] = counts[_GROUPS], size
-        blocks[block, _KNOWN] = counts[_SUPPORTS]
+        while mask < 2 * need:
+            mask = 2 * mask + 1
+        groups = shifted(pointer(grown.groups), 4 * counts[_GROUPS])
+        for entry in range(mask + 1):
+            pointer(grown.table)[entry] = 0
+        added = wide(0)
+        for role in range(3):
+            added = _match(grown, known, a, b, role, mask, groups, added)
+        size = blocks[earlier, SIZE] if earlier >= 0 else 0
+        for group in range(added):
+            rest = shifted(pointer(grown.rests), group * grown.rests.shape[1])
+            size += _complete(grown, rest, a, b, limits[block], shifted(groups, 4 * group))
+        blocks[block, START], blocks[block, END] = counts[_GROUPS], counts[_GROUPS] + added
+        blocks[block, SIZE], blocks[block, _KNOWN] = size, counts[_SUPPORTS]
+        counts[_GROUPS] += added
         if earlier >= 0 and blocks[earlier, START] == blocks[earlier, END]:
             blocks[block, EARLIER] = blocks[earlier, EARLIER]
     return len(pairs), 0

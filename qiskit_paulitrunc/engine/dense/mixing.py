@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..intrinsics import pointer, pointer_at, prefetch, shifted
-from ..jit import Pointer, kernel, subkernel
-from .lanes import add_outer, mix, save
-from .layout import EARLIER, END, START, TOO_HEAVY
+from ..jit import Pointer, inlined, kernel, pasted, subkernel, wide
+from .lanes import add_outer, load_corner, mix, save, store_corner
+from .layout import EARLIER, END, POWERS_OF_3, START, TOO_HEAVY
 
 #: What is done besides mixing: nothing; saving the inputs on the tape; adding the inputs' outer
 #: products with the tape to the gradient; counting one for each coefficient that is too heavy.
@@ -17,9 +17,14 @@ PLAIN, SAVE, DIFFERENTIATE, CHARGE = range(4)
 #: Entries of a ledger.
 LOST, LOST_SQUARES, LOST_LIMIT = range(3)
 
+#: Where the parts of the scratch memory start, after the block's matrix.
+_SUMS, _CORNER_SUMS, _SPARE = 256, 512, 608
+SCRATCH_FLOATS = _SPARE + 8
+#: Past this many coefficients, groups are fetched ahead of their turn.
+_CACHED_COEFFS = 500_000
+
 #: The two-qubit Pauli of each coefficient of a lane.
 _PAULIS = np.array([1, 2, 3, 4, 8, 12, 5, 6, 7, 9, 10, 11, 13, 14, 15])
-_POWERS_OF_3 = 3 ** np.arange(32)
 
 
 class Pass(NamedTuple):
@@ -45,31 +50,62 @@ class Pass(NamedTuple):
 
 def group_sizes(groups: np.ndarray) -> np.ndarray:
     """The number of coefficients in each group."""
-    return _POWERS_OF_3[groups[:, 3] & 255] * np.where(groups[:, 2] == TOO_HEAVY, 6, 15)
+    return POWERS_OF_3[groups[:, 3] & 255] * np.where(groups[:, 2] == TOO_HEAVY, 6, 15)
+
+
+@inlined
+def _step(array: Pointer, stride: int, left: int) -> tuple[Pointer, int]:
+    """Move to the next lane, past the other two letters of the qubit's digit where they come."""
+    return shifted(array, 1 + 2 * stride * (left == 1)), stride if left == 1 else left - 1
 
 
 @subkernel
 def _mix_pairs(
-    action: int, a: Pointer, b: Pointer, shape: int, columns: Pointer, tape: Pointer, sums: Pointer
-) -> None:
-    """Mix a group of two arrays. Each index skips the other two letters of its qubit's digit."""
-    stride_a, stride_b = _POWERS_OF_3[shape >> 8 & 255], _POWERS_OF_3[shape >> 16]
-    left_a, left_b = stride_a, stride_b
-    for _ in range(_POWERS_OF_3[shape & 255]):
-        lane = (a, stride_a, b, stride_b)
-        if action == SAVE:
-            save(lane, tape)
-        elif action == DIFFERENTIATE:
-            add_outer(lane, tape, sums)
-        mix(lane, columns)
-        tape = shifted(tape, 6)
-        a = shifted(a, 1 + 2 * stride_a * (left_a == 1))
-        b = shifted(b, 1 + 2 * stride_b * (left_b == 1))
-        left_a = stride_a if left_a == 1 else left_a - 1
-        left_b = stride_b if left_b == 1 else left_b - 1
+    action: int,
+    coeffs: Pointer,
+    groups: Pointer,
+    count: int,
+    far: bool,
+    local: Pointer,
+    tape: Pointer,
+) -> int:
+    """Mix the groups of two arrays among some groups. This is where the engine's time goes.
+
+    Returns the number of the others.
+    """
+    columns, sums, others = load_corner(local), load_corner(shifted(local, _CORNER_SUMS)), 0
+    for index in range(count):
+        group = shifted(groups, 4 * index)
+        a, b, shape = shifted(coeffs, 3 * group[0]), shifted(coeffs, 3 * group[1]), group[3]
+        lanes = POWERS_OF_3[shape & 255]
+        if group[2] != TOO_HEAVY:
+            tape, others = shifted(tape, 15 * lanes), others + 1
+            continue
+        if far and index + 2 < count:
+            for line in range(0, min(3 * lanes + 7, 128), 8):
+                prefetch(shifted(coeffs, 3 * group[8] + line))
+                prefetch(shifted(coeffs, 3 * group[9] + line))
+        left_a = stride_a = POWERS_OF_3[shape >> 8 & 255]
+        left_b = stride_b = POWERS_OF_3[shape >> 16]
+        if action == PLAIN:
+            for _ in range(lanes):
+                mix((a, stride_a, b, stride_b), columns)
+                (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
+            continue
+        for _ in range(lanes):
+            lane = (a, stride_a, b, stride_b)
+            if action == SAVE:
+                save(lane, tape)
+            else:
+                sums = add_outer(lane, tape, sums)
+            mix(lane, columns)
+            tape = shifted(tape, 6)
+            (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
+    store_corner(shifted(local, _CORNER_SUMS), sums)
+    return others
 
 
-@subkernel
+@inlined
 def _mix_triples(
     action: int,
     arrays: tuple[Pointer, Pointer, Pointer],
@@ -80,9 +116,9 @@ def _mix_triples(
 ) -> None:
     """Mix a group of three arrays."""
     a, b, both = arrays
-    stride_a, stride_b = _POWERS_OF_3[shape >> 8 & 255], _POWERS_OF_3[shape >> 16]
+    stride_a, stride_b = POWERS_OF_3[shape >> 8 & 255], POWERS_OF_3[shape >> 16]
     left_a, left_b = stride_a, stride_b
-    for _ in range(_POWERS_OF_3[shape & 255]):
+    for _ in range(POWERS_OF_3[shape & 255]):
         lane = (a, stride_a, b, stride_b, both)
         if action == SAVE:
             save(lane, tape)
@@ -90,49 +126,38 @@ def _mix_triples(
             add_outer(lane, tape, sums)
         mix(lane, columns)
         tape = shifted(tape, 15)
-        skip_a, skip_b = 2 * stride_a * (left_a == 1), 2 * stride_b * (left_b == 1)
-        a, b = shifted(a, 1 + skip_a), shifted(b, 1 + skip_b)
-        both = shifted(both, 1 + skip_a + 3 * skip_b)
-        left_a = stride_a if left_a == 1 else left_a - 1
-        left_b = stride_b if left_b == 1 else left_b - 1
+        both = shifted(both, 1 + 2 * stride_a * (left_a == 1) + 6 * stride_b * (left_b == 1))
+        (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
 
 
-@subkernel
+@pasted
 def _mix_groups(
     run: Pass, start: int, stop: int, tape: Pointer, local: Pointer, ledger: Pointer
 ) -> None:
     """Mix some groups. While the loss is counted, what is too heavy goes to a spare array."""
-    coeffs, action = pointer(run.coeffs), run.action
-    columns, sums, spare = local, shifted(local, 256), shifted(local, 512)
-    counting = ledger[LOST] < ledger[LOST_LIMIT] or action == CHARGE
-    for index in range(start, stop):
-        group = shifted(pointer(run.groups), 4 * index)
-        a, b, shape = (
-            shifted(coeffs, 3 * group[0]),
-            shifted(coeffs, 3 * group[1]),
-            np.int64(group[3]),
-        )
-        lanes = _POWERS_OF_3[shape & 255]
-        if index + 2 < stop:
-            for line in range(0, min(3 * lanes + 7, 128), 8):
-                prefetch(shifted(coeffs, 3 * group[8] + line))
-                prefetch(shifted(coeffs, 3 * group[9] + line))
-        if group[2] != TOO_HEAVY:
-            _mix_triples(action, (a, b, shifted(coeffs, 3 * group[2])), shape, columns, tape, sums)
-            tape = shifted(tape, 15 * lanes)
-        elif counting and group[1]:
-            for entry in range(9 * lanes):
-                spare[entry] = action == CHARGE
-            _mix_triples(action, (a, b, spare), shape, columns, tape, sums)
+    coeffs, groups = pointer(run.coeffs), shifted(pointer(run.groups), 4 * start)
+    sums, spare, left = shifted(local, _SUMS), shifted(local, _SPARE), stop - start
+    counting = ledger[LOST] < ledger[LOST_LIMIT] or run.action == CHARGE
+    if not counting:
+        far = len(run.coeffs) > _CACHED_COEFFS
+        left = _mix_pairs(run.action, coeffs, groups, stop - start, far, local, tape)
+    for index in range(stop - start if left else 0):
+        group = shifted(groups, 4 * index)
+        lanes, heavy = POWERS_OF_3[group[3] & 255], group[2] == TOO_HEAVY
+        if counting or not heavy:
+            dropped = 9 * lanes * heavy
+            for entry in range(dropped):
+                spare[entry] = run.action == CHARGE
+            both = spare if heavy else shifted(coeffs, 3 * group[2])
+            arrays = shifted(coeffs, 3 * group[0]), shifted(coeffs, 3 * group[1]), both
+            _mix_triples(run.action, arrays, wide(group[3]), local, tape, sums)
             lost = squares = 0.0
-            for entry in range(9 * lanes):
+            for entry in range(dropped):
                 lost += abs(spare[entry])
                 squares += spare[entry] ** 2
             ledger[LOST] += lost
             ledger[LOST_SQUARES] += squares
-        else:
-            _mix_pairs(action, a, b, shape, columns, tape, sums)
-            tape = shifted(tape, 6 * lanes)
+        tape = shifted(tape, (6 if heavy else 15) * lanes)
 
 
 @kernel
@@ -147,17 +172,19 @@ def mix_blocks(
 ) -> None:
     """Apply blocks in the given order, each to one share of its groups.
 
-    ``scratch`` has 520 floats and room for the largest array that is dropped. The loss is added to
-    ``ledger`` until it passes the limit there.
+    ``scratch`` has ``SCRATCH_FLOATS``, and room for the largest array that is dropped. The loss is
+    added to ``ledger`` until it passes the limit there.
     """
-    local = pointer_at((np.int64(scratch.ctypes.data) + 63) & -64, np.float64)
+    local = pointer_at((wide(scratch.ctypes.data) + 63) & -64, np.float64)
     for block in order:
         for column in range(15):
             for row in range(15):
                 i, j = _PAULIS[row], _PAULIS[column]
                 entry = run.matrices[block, j, i] if run.transposed else run.matrices[block, i, j]
-                local[16 * column + row], local[256 + 16 * column + row] = entry, 0.0
-            local[16 * column + 15] = local[256 + 16 * column + 15] = 0.0
+                local[16 * column + row] = entry
+            local[16 * column + 15] = 0.0
+        for index in range(_SUMS, _SPARE):
+            local[index] = 0.0
         taped = run.action in (SAVE, DIFFERENTIATE)
         part, position = block, run.tape_starts[block] if taped else 0
         while part >= 0:
@@ -175,4 +202,7 @@ def mix_blocks(
         if run.action == DIFFERENTIATE:
             for row in range(15):
                 for column in range(15):
-                    gradient[block, _PAULIS[row], _PAULIS[column]] += local[256 + 16 * row + column]
+                    total = local[_SUMS + 16 * row + column]
+                    if row < 6 and column < 6:
+                        total += local[_CORNER_SUMS + 16 * row + column]
+                    gradient[block, _PAULIS[row], _PAULIS[column]] += total

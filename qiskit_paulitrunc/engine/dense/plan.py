@@ -1,9 +1,10 @@
-"""The dense engine's plan for one observable and weight: values and gradients at any angles."""
+"""The dense engine's plan for one observable and weight: its value at any angles."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,12 +18,11 @@ from .chain import Chain
 from .layout import SIZE, lay_out
 from .mixing import (
     CHARGE,
-    DIFFERENTIATE,
     LOST,
     LOST_LIMIT,
     LOST_SQUARES,
     PLAIN,
-    SAVE,
+    SCRATCH_FLOATS,
     Pass,
     group_sizes,
     mix_blocks,
@@ -52,6 +52,9 @@ class DensePlan:
         most_coeffs: ``OverBudget`` is raised past this many coefficients.
 
     Attributes:
+        blocks: The chain's blocks that are in the light cone.
+        sizes: The coefficients that each of them mixes.
+        positions: The index of each of the observable's strings.
         work: The cost of one value, in the units of ``Budget.work``.
     """
 
@@ -65,21 +68,20 @@ class DensePlan:
         most_coeffs: float = math.inf,
     ) -> None:
         x, z = unpack(np.bitwise_or.reduce(keys, axis=0)[None], state.num_qubits)
-        self._blocks, self._qubits = chain.light_cone(np.flatnonzero(x | z))
+        self.blocks, self._qubits = chain.light_cone(np.flatnonzero(x | z))
         count, words = len(self._qubits), num_words(len(self._qubits))
         targets = np.full(state.num_qubits + 1, count)
         targets[self._qubits] = np.arange(count)
         keys = remap(keys, targets, count)
-        limits = np.minimum(max_weight + ~chain.truncates[self._blocks], count)
-        supports, pairs = keys[:, :words] | keys[:, words:], targets[chain.pairs[self._blocks]]
+        limits = np.minimum(max_weight + ~chain.truncates[self.blocks], count)
+        supports, pairs = keys[:, :words] | keys[:, words:], targets[chain.pairs[self.blocks]]
         self.layout = lay_out(supports, pairs, limits, count, control, most_coeffs)
-        self._positions = positions(self.layout, keys, count)
-        self._largest = 3 ** min(max_weight + 2, count)
+        self.positions = positions(self.layout, keys, count)
+        self._largest = 3 ** min(max_weight + 2, count + 1)
         self._codes = part_codes(self._qubits)
-        self._state, self._num_gates = state, chain.num_gates
-        self._sizes = self.layout.blocks[:, SIZE]
-        self._tape_ends = _NO_INTEGERS
-        self.work = float(self._sizes.sum()) / _UPDATES_PER_WORK
+        self.state, self._num_gates = state, chain.num_gates
+        self.sizes = self.layout.blocks[:, SIZE]
+        self.work = float(self.sizes.sum()) / _UPDATES_PER_WORK
 
     @property
     def num_bytes(self) -> int:
@@ -93,9 +95,9 @@ class DensePlan:
 
         Counting the loss costs more than the sweep, so past ``lost_limit`` it is infinite.
         """
-        array, order = self._initial(coeffs, 1, control), np.arange(len(self._blocks))
-        run = self._pass(PLAIN, array, matrices[self._blocks])
-        ledger = self._sweep(run, order, control, lost_limit)
+        array, order = self.initial(coeffs, control), np.arange(len(self.blocks))
+        run = self.new_pass(PLAIN, array, matrices[self.blocks])
+        ledger = self.sweep(run, order, control, lost_limit)
         lost, squares = ledger[LOST], ledger[LOST_SQUARES]
         if lost >= lost_limit:
             lost, squares = math.inf, coeffs @ coeffs
@@ -113,90 +115,44 @@ class DensePlan:
         The value is linear in the observable, so the transposed sweep of a product state gives it
         for all strings at once. One sweep for each pattern of signs separates the parts.
         """
-        assert isinstance(self._state, ProductState)
-        array, order = self._initial(0.0, 1, control), np.arange(len(self._blocks))[::-1].copy()
-        matrices, table = matrices[self._blocks], self._state.table[self._qubits]
-        self._sweep(self._pass(CHARGE, array, np.abs(matrices), True), order, control)
-        lost, signed = array[self._positions], []
+        assert isinstance(self.state, ProductState)
+        array, order = self.initial(0.0, control), np.arange(len(self.blocks))[::-1].copy()
+        matrices, table = matrices[self.blocks], self.state.table[self._qubits]
+        self.sweep(self.new_pass(CHARGE, array, np.abs(matrices), True), order, control)
+        lost, signed = array[self.positions], []
         for signs in _PART_SIGNS:
             fill_product(*self.layout[:2], table * signs[self._codes, None], array)
-            self._sweep(self._pass(PLAIN, array, matrices, True), order, control)
-            signed.append(array[self._positions])
+            self.sweep(self.new_pass(PLAIN, array, matrices, True), order, control)
+            signed.append(array[self.positions])
         return np.transpose(signed) @ _PART_SIGNS / NUM_PARTS, lost, self._held()
 
-    def gradient(self, coeffs: np.ndarray, matrices: np.ndarray, control: Control) -> np.ndarray:
-        """The gradient of the value by each entry of the chain's matrices.
-
-        Blocks save their inputs on a tape. If that does not fit, it is filled for one segment of
-        blocks at a time, from as many checkpoints as do fit.
-        """
-        array = self._initial(coeffs, 2, control)
-        if not len(self._tape_ends):
-            self._tape_ends = np.concatenate([[0], group_sizes(self.layout.groups).cumsum()])
-        segments, tape_starts, tape_size, spacing = self._segments(control)
-        tape, own = np.empty(tape_size + 2), matrices[self._blocks]
-        saving = self._pass(SAVE, array, own)._replace(tape=tape, tape_starts=tape_starts)
-        checkpoints = {}
-        for index, segment in enumerate(segments):
-            if index and not index % spacing and index + 1 < len(segments):
-                checkpoints[index] = array.copy()
-            last = index + 1 == len(segments)
-            self._sweep(saving if last else saving._replace(action=PLAIN), segment, control)
-        slopes = self._slopes(array, control)
-        back = saving._replace(action=DIFFERENTIATE, coeffs=slopes, transposed=True)
-        by_thread = np.zeros((self._threads(control), *own.shape))
-        for index in reversed(range(len(segments))):
-            if index + 1 < len(segments):
-                start = index - index % spacing
-                array[:] = checkpoints.get(start, 0.0)
-                if not start:
-                    array[self._positions] = coeffs
-                for segment in segments[start:index]:
-                    self._sweep(saving._replace(action=PLAIN), segment, control)
-                self._sweep(saving, segments[index], control)
-            self._sweep(back, segments[index][::-1].copy(), control, gradients=by_thread)
-        gradient = np.zeros_like(matrices)
-        gradient[self._blocks] = by_thread.sum(axis=0)
-        return gradient
-
-    def _segments(self, control: Control) -> tuple[list[np.ndarray], np.ndarray, int, int]:
-        """Runs of blocks, their places on the tape, its size, and the runs between checkpoints."""
-        size, largest = self.layout.size, int(self._sizes.max(initial=0))
-        control.require(self.num_bytes + 8 * (2 * size + largest))
-        room = min((control.max_bytes - self.num_bytes) / 8 - 2 * size, 2.0**62)
-        total = int(self._sizes.sum())
-        # A tape of this size and its checkpoints take the least memory together.
-        balanced = max(math.sqrt(total * size), 2**25)
-        capacity = total if total <= min(room, 2**25) else max(largest, min(room / 2, balanced))
-        edges, starts, used = [], np.empty(len(self._sizes), dtype=np.int64), 0
-        for block, needed in enumerate(self._sizes.tolist()):
-            if used + needed > capacity:
-                edges.append(block)
-                used = 0
-            starts[block] = used
-            used += needed
-        spacing = math.ceil((len(edges) + 1) / (1 + (room - capacity) // size))
-        return np.split(np.arange(len(starts)), edges), starts, int(capacity), spacing
+    @cached_property
+    def tape_ends(self) -> np.ndarray:
+        """The running total of the groups' sizes."""
+        return np.concatenate([[0], group_sizes(self.layout.groups).cumsum()])
 
     def _held(self) -> int:
         return self.layout.size - 3 * int(self.layout.offsets[0])
 
-    def _threads(self, control: Control) -> int:
-        return min(control.num_threads, 1 + int(self._sizes.max(initial=0)) // _THREADED_SIZE)
+    def threads(self, control: Control) -> int:
+        """The threads that the largest block is worth."""
+        return min(control.num_threads, 1 + int(self.sizes.max(initial=0)) // _THREADED_SIZE)
 
-    def _initial(self, coeffs: np.ndarray | float, copies: int, control: Control) -> np.ndarray:
-        control.require(self.num_bytes + 8 * copies * self.layout.size)
+    def initial(self, coeffs: np.ndarray | float, control: Control) -> np.ndarray:
+        """A new array that holds the observable."""
+        control.require(self.num_bytes + 8 * self.layout.size)
         array = np.zeros(self.layout.size)
-        array[self._positions] = coeffs
+        array[self.positions] = coeffs
         return array
 
-    def _pass(
+    def new_pass(
         self, action: int, array: np.ndarray, matrices: np.ndarray, transposed: bool = False
     ) -> Pass:
-        layout, no_tape = self.layout, (_NO_FLOATS, _NO_INTEGERS, self._tape_ends)
+        """A pass without a tape. ``matrices`` are those of the plan's own blocks."""
+        layout, no_tape = self.layout, (_NO_FLOATS, _NO_INTEGERS, _NO_INTEGERS)
         return Pass(action, array, layout.groups, layout.blocks, matrices, transposed, *no_tape)
 
-    def _sweep(
+    def sweep(
         self,
         run: Pass,
         order: np.ndarray,
@@ -205,11 +161,11 @@ class DensePlan:
         gradients: np.ndarray | None = None,
     ) -> np.ndarray:
         """Apply blocks in an order, and return the ledger."""
-        threads = self._threads(control)
-        scratch = np.empty((threads, 520 + self._largest))
+        threads = self.threads(control)
+        scratch = np.empty((threads, SCRATCH_FLOATS + self._largest))
         ledgers = np.zeros((threads, 16))  # a cache line apart
         ledgers[:, LOST_LIMIT] = lost_limit
-        sizes = self._sizes[order]
+        sizes = self.sizes[order]
         large = sizes >= (_THREADED_SIZE if threads > 1 else _BATCH_SIZE)
         batches = (np.where(large, 0, sizes).cumsum() // _BATCH_SIZE) + large.cumsum()
         edges = (np.flatnonzero((batches[1:] != batches[:-1]) | large[:-1]) + 1).tolist()
@@ -230,34 +186,34 @@ class DensePlan:
 
     def _read(self, array: np.ndarray, control: Control) -> tuple[np.ndarray, float]:
         parts = np.zeros(NUM_PARTS)
-        if isinstance(self._state, ProductState):
-            table = self._state.table[self._qubits]
+        if isinstance(self.state, ProductState):
+            table = self.state.table[self._qubits]
             along_z, scratch = not table[:, [X, Y]].any(), np.empty(self._largest)
             read_product(*self.layout[:2], array, table, along_z, self._codes, scratch, parts)
             return parts, 0.0
         keys, present = self._keys(control), array != 0
         terms = Terms(keys[present], array[present])
-        readout = self._state.read(self._widened(terms), control)
+        readout = self.state.read(self._widened(terms), control)
         add_parts(*terms, readout.expectations, self._codes, parts)
         return parts, readout.standard_error
 
-    def _slopes(self, array: np.ndarray, control: Control) -> np.ndarray:
+    def slopes(self, array: np.ndarray, control: Control) -> np.ndarray:
         """The derivative of the value by each final coefficient."""
         slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
-        if isinstance(self._state, ProductState):
-            fill_product(*self.layout[:2], self._state.table[self._qubits], slopes)
+        if isinstance(self.state, ProductState):
+            fill_product(*self.layout[:2], self.state.table[self._qubits], slopes)
         else:
             terms = self._widened(Terms(self._keys(control)[start:], array[start:]))
-            slopes[start:] = self._state.read(terms, control).expectations
+            slopes[start:] = self.state.read(terms, control).expectations
         return slopes
 
     def _keys(self, control: Control) -> np.ndarray:
         width = 2 * self.layout.supports.shape[1]
-        floats = 4 + 2 * width + 2 * num_words(self._state.num_qubits)
+        floats = 4 + 2 * width + 2 * num_words(self.state.num_qubits)
         control.require(self.num_bytes + 8 * floats * self.layout.size)
         keys = np.zeros((self.layout.size, width), dtype=np.int64)
         fill_keys(*self.layout[:2], keys)
         return keys
 
     def _widened(self, terms: Terms) -> Terms:
-        return Terms(remap(terms.keys, self._qubits, self._state.num_qubits), terms.coeffs)
+        return Terms(remap(terms.keys, self._qubits, self.state.num_qubits), terms.coeffs)

@@ -13,11 +13,12 @@ from ..intrinsics import (
     lowest_bit,
     pointer_at,
     popcount,
+    scalar,
     shifted,
     transpose_bits,
     xor_keys,
 )
-from ..jit import Pointer, subkernel
+from ..jit import Pointer, inlined, subkernel, wide
 from .pages import linear_hash
 
 #: Entries of ``Bucket.counts``.
@@ -40,7 +41,7 @@ class Bucket(NamedTuple):
         odd: (stride,) The slots that anticommute with the current string.
         negative: (stride,) The slots whose product with it has a minus sign.
         planes: (stride, 4) The bits of each slot's local index, for the current channel.
-        hits, singles, partners, saved: (capacity,) Lists for the current operation.
+        hits, singles, partners, likely, saved: (capacity,) Lists for the current operation.
     """
 
     width: int
@@ -64,11 +65,12 @@ class Bucket(NamedTuple):
     hits: Pointer
     singles: Pointer
     partners: Pointer
+    likely: Pointer
 
 
 def bucket_bytes(width: int, capacity: int) -> int:
     """The size of the buffer that ``carve`` needs."""
-    return (capacity + 640) * (16 * width + 56) + 2048
+    return (capacity + 640) * (16 * width + 60) + 2048
 
 
 @subkernel
@@ -103,6 +105,7 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
         pointer_at(present + 16 * size, np.int32),
         pointer_at(present + 20 * size, np.int32),
         pointer_at(present + 24 * size, np.int32),
+        pointer_at(present + 28 * size, np.int32),
     )
 
 
@@ -126,9 +129,9 @@ def index_terms(bucket: Bucket, count: int) -> None:
     bucket.counts[SLOTS] = bucket.counts[LIVE] = count
 
 
-@subkernel
+@inlined
 def _enter(bucket: Bucket, slot: int) -> None:
-    code = np.int64(bucket.hashes[slot])
+    code = wide(bucket.hashes[slot])
     bit = code & (32 * bucket.capacity - 1)
     bucket.present[bit >> 6] |= 1 << (bit & 63)
     mask = 2 * bucket.capacity - 1
@@ -137,19 +140,19 @@ def _enter(bucket: Bucket, slot: int) -> None:
     bucket.table[code & mask] = slot + 1
 
 
-@subkernel
+@inlined
 def may_hold(bucket: Bucket, code: int) -> int:
     """0 if no slot has this hash."""
     bit = code & (32 * bucket.capacity - 1)
     return bucket.present[bit >> 6] >> (bit & 63) & 1
 
 
-@subkernel
+@inlined
 def find(bucket: Bucket, key: Pointer, string: Pointer, code: int) -> int:
     """The slot of the product of a key and a string, whose hash is ``code``, or -1."""
     mask, entry = 2 * bucket.capacity - 1, code
     while True:
-        slot = np.int64(bucket.table[entry & mask]) - 1
+        slot = wide(bucket.table[entry & mask]) - 1
         if slot < 0:
             return slot
         if bucket.hashes[slot] == code:
@@ -161,7 +164,7 @@ def find(bucket: Bucket, key: Pointer, string: Pointer, code: int) -> int:
         entry += 1
 
 
-@subkernel
+@inlined
 def append(bucket: Bucket, parent: int, string: Pointer, code: int, rank: float) -> int:
     """Give a slot to the product of a term and a string whose hash is ``code``."""
     slot, width = bucket.counts[SLOTS], bucket.width
@@ -195,11 +198,11 @@ def slice_new_terms(bucket: Bucket) -> None:
                         bits &= bits - 1
                 continue
             for row in range(64):
-                bits = bucket.keys[(64 * block + row) * width + word]
-                square[row] = bits if 64 * block + row < end else 0
+                square[row] = scalar(bucket.keys, (64 * block + row) * width + word)
             transpose_bits(square)
+            filled = -1 if end == 64 * block + 64 else (1 << (end & 63)) - 1
             for bit in range(64):
-                columns[bit * stride] = square[bit]
+                columns[bit * stride] = scalar(square, bit) & filled
         start = end
 
 
@@ -249,7 +252,7 @@ def list_hits(bucket: Bucket) -> int:
     return count
 
 
-@subkernel
+@inlined
 def sign_of(bucket: Bucket, slot: int) -> float:
     """The sign that ``negative`` holds for a slot."""
     return 1.0 - 2.0 * (bucket.negative[slot >> 6] >> (slot & 63) & 1)

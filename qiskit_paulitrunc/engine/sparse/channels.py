@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..intrinsics import lowest_bit, popcount, shifted
-from ..jit import Pointer, subkernel
+from ..intrinsics import lowest_bit, popcount, scalar, shifted
+from ..jit import Pointer, pasted, subkernel, wide
 from .bucket import (
     SLOTS,
     Bucket,
@@ -34,7 +32,7 @@ from .rules import (
 def damp(bucket: Bucket, rules: Rules, count: int, factor: float) -> None:
     """Multiply the ``hits`` by a factor."""
     for index in range(count):
-        slot = np.int64(bucket.hits[index])
+        slot = wide(bucket.hits[index])
         scale(bucket, rules, slot, factor)
         drop_if_small(bucket, rules, slot)
 
@@ -59,11 +57,11 @@ def cut(bucket: Bucket, rules: Rules, count: int) -> None:
     """Drop the ``hits`` that are too heavy."""
     words = bucket.width // 2
     for index in range(count):
-        slot = np.int64(bucket.hits[index])
+        slot = wide(bucket.hits[index])
         if bucket.coeffs[slot] != 0:
             key, weight = shifted(bucket.keys, slot * bucket.width), 0
             for word in range(words):
-                weight += popcount(key[word] | key[words + word])
+                weight += popcount(scalar(key, word) | key[words + word])
             if weight > rules.max_weight:
                 drop(bucket, rules, slot)
 
@@ -96,12 +94,12 @@ def transfer(
 
     On the tape, the slot ``capacity + index`` holds the coefficient that a hit had before.
     """
-    live = 0
+    live = wide(0)
     for index in range(count):
         bucket.hits[live] = bucket.hits[index]
         live += bucket.coeffs[bucket.hits[index]] != 0
     for index in range(live):
-        slot = np.int64(bucket.hits[index])
+        slot = wide(bucket.hits[index])
         planes, bit, local = shifted(bucket.planes, 4 * (slot >> 6)), slot & 63, 0
         for probe in range(4):
             local |= (planes[probe] >> bit & 1) << probe
@@ -116,12 +114,12 @@ def transfer(
             bucket, rules, live, shifted(offsets, offset * bucket.width), signs[offset], factors
         )
     for index in range(live):
-        drop_if_small(bucket, rules, np.int64(bucket.hits[index]))
+        drop_if_small(bucket, rules, wide(bucket.hits[index]))
     for slot in range(first_new, bucket.counts[SLOTS]):
         drop_if_small(bucket, rules, slot)
 
 
-@subkernel
+@pasted
 def _add_products(
     bucket: Bucket, rules: Rules, count: int, string: Pointer, sign: float, factors: Pointer
 ) -> None:
@@ -132,9 +130,9 @@ def _add_products(
         sources += factors[bucket.partners[index]] != 0
     for source in range(sources):
         index = bucket.singles[source]
-        slot = np.int64(bucket.hits[index])
+        slot = wide(bucket.hits[index])
         factor = sign * sign_of(bucket, slot) * factors[bucket.partners[index]]
-        amount, target = factor * bucket.saved[index], np.int64(-1)
+        amount, target = factor * bucket.saved[index], wide(-1)
         if may_hold(bucket, bucket.hashes[slot] ^ code):
             key = shifted(bucket.keys, slot * bucket.width)
             target = find(bucket, key, string, bucket.hashes[slot] ^ code)

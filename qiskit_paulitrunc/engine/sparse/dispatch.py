@@ -48,7 +48,8 @@ def run_step(
         Overgrown: If it makes more than ``most_terms`` terms. ``result`` is then empty again.
     """
     control, sizes = pool.control, source.sizes()
-    shares = source.shares(max(4096, int(sizes.sum()) // (24 * control.num_threads)))
+    count = int(sizes.sum())
+    shares = source.shares(max(2048, count // (min(4 + count // 50_000, 24) * control.num_threads)))
     shares.sort(key=lambda share: -sizes[share.start : share.stop].sum())
     most_slots = power_of_two(min(max(most_terms, 16), 2**29))
     slots = min(power_of_two(max(2048, step.room * sizes.max())), most_slots)
@@ -91,7 +92,7 @@ def run_step(
             if most_terms < math.inf and result.count() > most_terms:
                 raise Overgrown
             if status == NEEDS_SLOTS:
-                capacity *= 2
+                capacity = min(4 * capacity, most_slots)
             elif status == NEEDS_TAPE:
                 entries = max(2 * entries, len(tape) // 4)
         return reached

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..blocks import Layer, layers
 from ..control import Control
+from ..garbage import collector_paused
 from ..paulis import Tableau
 from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, Z, split_angle
 from ..transfer import POWERS, Angles
@@ -37,6 +38,7 @@ class Lowered(NamedTuple):
     num_gates: int
 
 
+@collector_paused()
 def lower(
     program: Program, truncate_at: str | None, product: np.ndarray | None, control: Control
 ) -> Lowered:
@@ -115,7 +117,9 @@ class _Builder:
             for bits in self._frame.localise(*block.qubits):
                 level = self._flatten(block.qubits)
                 if bits & ~self._along_z:
-                    self._flatten(block.qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1)
+                    self._flatten(
+                        block.qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1
+                    )
         changing = [
             entry for entry in self._reweighing if entry[0] != ROTATE or entry[2:4] != [0, 0]
         ]
@@ -209,7 +213,7 @@ class _Builder:
             twin[2] += angle
             return level
         self._latest[bits] = entry = [ROTATE, level, angle, sign, slot, 0, (bits,), (1,)]
-        self._append(entry, entry[6], reweighs)
+        self._append(entry, (bits,), reweighs)
         return level
 
     def _append(self, entry: list, moving: Iterable[int], reweighs: bool) -> None:

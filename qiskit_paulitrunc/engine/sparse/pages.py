@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control import Control
-from ..intrinsics import as_float, as_word, copy_key, pointer, pointer_at, prefetch, shifted
-from ..jit import Pointer, kernel, subkernel
+from ..intrinsics import as_float, as_word, copy_key, pointer, pointer_at, prefetch, scalar, shifted
+from ..jit import Pointer, kernel, subkernel, wide
 from ..paulis import Terms
 
 PAGE_ROWS = 64
@@ -168,7 +168,7 @@ def linear_hash(table: Pointer, key: Pointer, width: int) -> int:
         bits = key[word]
         entries = shifted(table, 2048 * word)
         for byte in range(8):
-            result ^= entries[256 * byte + (bits >> 8 * byte & 255)]
+            result ^= scalar(entries, 256 * byte + (bits >> 8 * byte & 255))
     return result
 
 
@@ -244,7 +244,7 @@ def _write(
 
 @kernel
 def _read(lists: np.ndarray, start: int, stop: int, keys: np.ndarray, coeffs: np.ndarray) -> None:
-    count, width = np.int64(0), keys.shape[1]
+    count, width = wide(0), keys.shape[1]
     for bucket in range(start, stop):
         rest = shifted(pointer(keys), count * width)
         count += read_rows(lists, bucket, width, rest, shifted(pointer(coeffs), count))

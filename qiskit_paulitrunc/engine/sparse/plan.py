@@ -18,6 +18,7 @@ from .pages import SHARE_TERMS, Store
 from .pruning import light_cone, project
 from .ranking import Ranking
 from .sweep import Position, Sweep
+from .windows import route_of
 
 
 class SparsePlan:
@@ -48,7 +49,9 @@ class SparsePlan:
         self._state = state
         schedule = schedule._replace(strings=self._narrowed(schedule.strings))
         if isinstance(state, ProductState):
-            leading = [(q, lowered.leading[q]) for q in self.qubits if q in lowered.leading]
+            leading = [
+                (q, lowered.leading[q]) for q in self.qubits.tolist() if q in lowered.leading
+            ]
             self._leading = Runs([((qubit,), ops) for qubit, ops in leading])
             self._led = self._targets[[qubit for qubit, _ in leading]]
             self._start = state.table[self.qubits]
@@ -57,6 +60,7 @@ class SparsePlan:
         elif state is not None:
             schedule = project(schedule, self._narrowed(state.symmetries()))
         self.schedule = schedule
+        self._route = route_of(schedule, len(self.qubits))
 
     @property
     def num_bytes(self) -> int:
@@ -80,9 +84,7 @@ class SparsePlan:
             if len(bound):  # a leading rotation by zero still has a derivative
                 tilts[self._led] = np.maximum(tilts[self._led], 0.05)
             ranking = Ranking(self.schedule, angles, tilts)
-        sweep = Sweep(
-            self.schedule, len(self.qubits), angles, truncation, ranking, control, budget, ghosts
-        )
+        sweep = Sweep(self._route, angles, truncation, ranking, control, budget, ghosts)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
     def evaluate(

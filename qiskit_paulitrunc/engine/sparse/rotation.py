@@ -6,10 +6,8 @@ lists, each free of branches that depend on the data.
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..intrinsics import shifted
-from ..jit import Pointer, subkernel
+from ..jit import Pointer, subkernel, wide
 from .bucket import LIVE, LOST, LOST_SQUARES, Bucket, append, find, may_hold, sign_of
 from .rules import (
     ROUNDING,
@@ -30,25 +28,25 @@ def match(
 ) -> tuple[int, int]:
     """Sort the live ``hits`` into pairs, in ``hits`` and ``partners``, and ``singles``."""
     hits, singles, coeffs = bucket.hits, bucket.singles, bucket.coeffs
-    num_singles = num_likely = num_pairs = 0
+    num_singles = num_likely = num_pairs = wide(0)
     for index in range(count):
         slot = hits[index]
-        live = np.int64(coeffs[slot] != 0)
-        likely = may_hold(bucket, np.int64(bucket.hashes[slot]) ^ code)
-        hits[num_likely] = singles[num_singles] = slot
+        live = wide(coeffs[slot] != 0)
+        likely = may_hold(bucket, wide(bucket.hashes[slot]) ^ code)
+        bucket.likely[num_likely] = singles[num_singles] = slot
         num_likely += live & likely
         num_singles += live & ~likely
     for index in range(num_likely):
-        slot = hits[index]
+        slot = bucket.likely[index]
         key = shifted(bucket.keys, slot * bucket.width)
-        partner = find(bucket, key, string, np.int64(bucket.hashes[slot]) ^ code)
+        partner = find(bucket, key, string, wide(bucket.hashes[slot]) ^ code)
         # A partner that an earlier cut dropped as too heavy still has its slot.
         if partner < 0 or (capped and product_weight(bucket, slot, string) > rules.max_weight):
             singles[num_singles] = slot
             num_singles += 1
         else:
             hits[num_pairs], bucket.partners[num_pairs] = slot, partner
-            num_pairs += np.int64(partner > slot) | np.int64(coeffs[partner] == 0)
+            num_pairs += wide(partner > slot) | wide(coeffs[partner] == 0)
     return num_pairs, num_singles
 
 
@@ -59,7 +57,7 @@ def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: floa
     for index in range(count):
         one, two = bucket.hits[index], bucket.partners[index]
         a, b, signed = coeffs[one], coeffs[two], sin * sign_of(bucket, one)
-        live -= 1 + np.int64(b != 0)
+        live -= 1 + wide(b != 0)
         for slot, stays, comes in ((one, cos * a, -signed * b), (two, cos * b, signed * a)):
             total = stays + comes
             total *= abs(total) > ROUNDING * (abs(stays) + abs(comes))
@@ -105,7 +103,7 @@ def rotate_singles(
         lost += stays * (not kept) + moves * (not made)
         squares += stays_ranked**2 * (not kept) + moves_ranked**2 * (not made)
     for index in range(born):
-        parent = np.int64(bucket.hits[index])
+        parent = wide(bucket.hits[index])
         child = append(bucket, parent, string, code, product_rank(bucket, rules, parent, string))
         coeffs[child] = sin * sign_of(bucket, parent) * bucket.saved[index]
     bucket.tally[LOST] += lost
@@ -129,8 +127,8 @@ def rotate_for_gradient(
     num_pairs, num_singles = counts
     for index in range(num_pairs + num_singles):
         paired = index < num_pairs
-        one = np.int64(bucket.hits[index] if paired else bucket.singles[index - num_pairs])
-        two = np.int64(bucket.partners[index]) if paired else -1
+        one = wide(bucket.hits[index] if paired else bucket.singles[index - num_pairs])
+        two = wide(bucket.partners[index]) if paired else -1
         a, b = bucket.coeffs[one], bucket.coeffs[two] if paired else 0.0
         sign = sign_of(bucket, one)
         s, size = sign * sin, abs(a) + abs(b)

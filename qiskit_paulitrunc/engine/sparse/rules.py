@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..intrinsics import lowest_bit, popcount, shifted
-from ..jit import Pointer, subkernel
+from ..intrinsics import lowest_bit, popcount, scalar, shifted
+from ..jit import Pointer, inlined
 from .bucket import LIVE, LOST, LOST_SQUARES, TAPED, Bucket
 
 #: A sum this much smaller than its two parts is a rounding error, and counts as zero.
@@ -41,7 +41,7 @@ class Rules(NamedTuple):
     tape_capacity: int
 
 
-@subkernel
+@inlined
 def rank_factor(rules: Rules, key: Pointer, flips: Pointer, words: int) -> float:
     """The factor on a key's rank when the x bits of ``flips`` are toggled in it."""
     factor = 1.0
@@ -54,7 +54,7 @@ def rank_factor(rules: Rules, key: Pointer, flips: Pointer, words: int) -> float
     return factor
 
 
-@subkernel
+@inlined
 def product_rank(bucket: Bucket, rules: Rules, slot: int, string: Pointer) -> float:
     """The rank of the product of a term and a string."""
     if not rules.ranked:
@@ -63,19 +63,18 @@ def product_rank(bucket: Bucket, rules: Rules, slot: int, string: Pointer) -> fl
     return bucket.ranks[slot] * rank_factor(rules, key, string, bucket.width // 2)
 
 
-@subkernel
+@inlined
 def product_weight(bucket: Bucket, slot: int, string: Pointer) -> int:
     """The weight of the product of a term and a string."""
     key, words = shifted(bucket.keys, slot * bucket.width), bucket.width // 2
-    weight = popcount((key[0] ^ string[0]) | (key[words] ^ string[words]))
-    word = 1
-    while word < words and weight >= 0:  # the second test keeps this short loop scalar
-        weight += popcount((key[word] ^ string[word]) | (key[words + word] ^ string[words + word]))
-        word += 1
+    weight = 0
+    for word in range(words):
+        x, z = scalar(key, word) ^ string[word], key[words + word] ^ string[words + word]
+        weight += popcount(x | z)
     return weight
 
 
-@subkernel
+@inlined
 def add(rules: Rules, one: float, two: float, scale: float) -> float:
     """The sum of two numbers, or zero or a ghost if that is nothing beside ``scale``."""
     total = one + two
@@ -86,7 +85,7 @@ def add(rules: Rules, one: float, two: float, scale: float) -> float:
     return scale * _GHOST if scale > _SMALLEST_REAL else abs(one) + abs(two)
 
 
-@subkernel
+@inlined
 def keeps(rules: Rules, coeff: float, rank: float) -> bool:
     """Whether a coefficient passes the threshold."""
     size = abs(coeff)
@@ -95,21 +94,21 @@ def keeps(rules: Rules, coeff: float, rank: float) -> bool:
     return size * rank >= rules.threshold
 
 
-@subkernel
+@inlined
 def lose(bucket: Bucket, coeff: float, rank: float) -> None:
     """Account for a dropped coefficient."""
     bucket.tally[LOST] += abs(coeff)
     bucket.tally[LOST_SQUARES] += (coeff * rank) ** 2
 
 
-@subkernel
+@inlined
 def assign(bucket: Bucket, slot: int, coeff: float) -> None:
     """Set a coefficient, and keep count of the terms alive."""
     bucket.counts[LIVE] += int(coeff != 0) - int(bucket.coeffs[slot] != 0)
     bucket.coeffs[slot] = coeff
 
 
-@subkernel
+@inlined
 def record(bucket: Bucket, rules: Rules, entry: tuple[float, ...]) -> None:
     """Put an entry on the tape, if there is one."""
     if rules.tape_capacity:
@@ -118,21 +117,21 @@ def record(bucket: Bucket, rules: Rules, entry: tuple[float, ...]) -> None:
         bucket.counts[TAPED] += 1
 
 
-@subkernel
+@inlined
 def scale(bucket: Bucket, rules: Rules, slot: int, factor: float) -> None:
     """Multiply a coefficient by a factor."""
     assign(bucket, slot, factor * bucket.coeffs[slot])
     record(bucket, rules, (float(slot), -1.0, factor, 0.0, 0.0, 0.0, 0.0, 0.0))
 
 
-@subkernel
+@inlined
 def drop(bucket: Bucket, rules: Rules, slot: int) -> None:
     """Truncate a term."""
     lose(bucket, bucket.coeffs[slot], bucket.ranks[slot])
     scale(bucket, rules, slot, 0.0)
 
 
-@subkernel
+@inlined
 def drop_if_small(bucket: Bucket, rules: Rules, slot: int) -> None:
     """Truncate a term if it is below the threshold."""
     coeff = bucket.coeffs[slot]

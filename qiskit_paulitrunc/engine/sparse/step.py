@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..intrinsics import lowest_bit, pointer, pointer_at, shifted
-from ..jit import Pointer, kernel, subkernel
+from ..jit import Pointer, kernel, pasted, subkernel, wide
 from .bucket import (
     LIVE,
     PEAK,
@@ -38,6 +38,7 @@ class Bound(NamedTuple):
     """A schedule's arrays with its angles bound.
 
     ``turns[op]`` is the cosine and sine of a rotation, or starts with the factor of a ``DAMP``.
+    ``codes`` holds the hash of each string under ``hash_table``.
     """
 
     kinds: np.ndarray
@@ -49,6 +50,7 @@ class Bound(NamedTuple):
     slots: np.ndarray
     turns: np.ndarray
     hash_table: np.ndarray
+    codes: np.ndarray
 
 
 class Step(NamedTuple):
@@ -91,12 +93,12 @@ class Scratch(NamedTuple):
     tally: np.ndarray
 
 
-@subkernel
+@pasted
 def _apply(bucket: Bucket, rules: Rules, ops: Bound, op: int) -> int:
     """Apply one operation, unless the bucket or the tape might overflow."""
     kind, first, width = pointer(ops.kinds)[op], pointer(ops.first)[op], bucket.width
-    string, branches = shifted(pointer(ops.strings), first * width), 1
-    num_probes = 2 if kind == TRANSFER_1 else 4
+    string, branches = shifted(pointer(ops.strings), first * width), wide(1)
+    num_probes = 2 + 2 * (kind - TRANSFER_1)
     slice_new_terms(bucket)
     if kind >= TRANSFER_1:
         mark_probed(bucket, string, num_probes)
@@ -116,7 +118,7 @@ def _apply(bucket: Bucket, rules: Rules, ops: Bound, op: int) -> int:
     bucket.tally[WORK] += count
     cos, sin = pointer(ops.turns)[2 * op], pointer(ops.turns)[2 * op + 1]
     if kind <= ROTATE_CAPPED:
-        code, capped = linear_hash(bucket.hash_table, string, width), kind == ROTATE_CAPPED
+        code, capped = pointer(ops.codes)[first], kind == ROTATE_CAPPED
         counts = match(bucket, rules, count, string, code, capped)
         if rules.ghosts:
             variable = pointer(ops.slots)[op] >= 0
@@ -177,7 +179,7 @@ def _rewind(
         while position > (marks[op - step.start] if op >= step.start else 0):
             position -= 1
             entry = shifted(rules.tape, ENTRY * position)
-            one, two = np.int64(entry[0]), np.int64(entry[1])
+            one, two = wide(entry[0]), wide(entry[1])
             slopes[-1] = 0.0
             a, b = slopes[one], slopes[two]
             slopes[one], slopes[two] = entry[2] * a + entry[4] * b, entry[3] * a + entry[5] * b
@@ -187,7 +189,7 @@ def _rewind(
         bucket.coeffs[slot] = slopes[slot]
 
 
-@subkernel
+@pasted
 def _take_through(
     bucket: Bucket, rules: Rules, ops: Bound, step: Step, marks: Pointer, stop: Pointer
 ) -> tuple[int, int]:
@@ -232,7 +234,7 @@ def run_buckets(
         Why it returned, the first bucket that is not done, and the operation that was reached.
     """
     width, num_ops = ops.strings.shape[1], step.end - step.start
-    address = np.int64(scratch.buffer.ctypes.data)
+    address = wide(scratch.buffer.ctypes.data)
     marks = pointer(scratch.tape)
     rules = Rules(
         step.threshold,
@@ -240,7 +242,7 @@ def run_buckets(
         len(step.reach) > 0,
         pointer(step.reach),
         step.ghosts,
-        pointer_at(np.int64(scratch.tape.ctypes.data) + 8 * num_ops, np.float64),
+        pointer_at(wide(scratch.tape.ctypes.data) + 8 * num_ops, np.float64),
         max(0, (len(scratch.tape) - num_ops - 2 * scratch.capacity - 1) // ENTRY),
     )
     spare, reached, room = pointer(scratch.spare), step.end, step.room

@@ -15,9 +15,9 @@ from .bucket import LOST, LOST_SQUARES, PEAK, WORK
 from .dispatch import Overgrown, Rewind, power_of_two, run_step
 from .pages import Partition, Pool, Store
 from .ranking import Ranking
-from .schedule import DAMP, Schedule
+from .schedule import DAMP
 from .step import Bound, Step
-from .windows import key_hash, window
+from .windows import Route, key_hash, window
 
 #: The most terms that an average bucket should end a step with.
 _BUCKET_TERMS = 4096
@@ -56,8 +56,7 @@ class Sweep:
 
     def __init__(
         self,
-        schedule: Schedule,
-        num_qubits: int,
+        route: Route,
         angles: np.ndarray,
         truncation: Truncation,
         ranking: Ranking | None,
@@ -65,22 +64,22 @@ class Sweep:
         budget: Budget,
         ghosts: bool = False,
     ) -> None:
-        width = schedule.strings.shape[1]
+        schedule, width = route.schedule, route.schedule.strings.shape[1]
         turns = cosines_and_sines(angles)
         np.copyto(turns[:, 0], angles, where=schedule.kinds == DAMP)
         self.num_ops = len(angles)
         self.pool = Pool(width, control)
         self.tally = np.zeros(4)
         self.largest_cut = 0.0
-        self._bound = Bound(*schedule[:6], schedule.angles.slots, turns, key_hash(width))
-        self._schedule = schedule
-        self._num_qubits = num_qubits
+        self._bound = Bound(
+            *schedule[:6], schedule.angles.slots, turns, key_hash(width), route.codes
+        )
+        self._route = route
         self._truncation = truncation
         self._ranking = ranking
         self._control = control
         self._budget = budget
         self._ghosts = ghosts
-        self._moving: np.ndarray | None = None
 
     def begin(self, terms: Terms) -> Position:
         """Truncate the observable by its coefficients, and store it."""
@@ -102,8 +101,9 @@ class Sweep:
                 self.pool.free(position.store)
         else:
             self._balance(position, self.num_ops)
+            most = self._budget.terms * self._budget.leeway ** (position.start / self.num_ops)
             try:
-                following = self._forward(position, self._budget.terms, not keep)
+                following = self._forward(position, most, not keep)
             except Overgrown:
                 raise OverBudget from None
         if self.tally[WORK] > self._budget.work:
@@ -111,7 +111,7 @@ class Sweep:
         self.tally[PEAK] = min(
             max(self.tally[PEAK], following.store.count()), self._truncation.max_terms or math.inf
         )
-        gates = self._schedule.gates
+        gates = self._route.schedule.gates
         self._control.reached(
             int(gates[following.start - 1]), int(gates[-1]), following.store.count()
         )
@@ -205,11 +205,8 @@ class Sweep:
         """A partition for about ``count`` terms, and the window from ``start``."""
         if count <= _SINGLE_BUCKET_TERMS:
             return self._single_bucket()
-        if self._moving is None:
-            self._moving = self._schedule.moving()
-        limit = min(limit, self.num_ops)
-        end, table = window(self._schedule, self._moving, self._num_qubits, start, limit)
-        return Partition(end, power_of_two(count / _BUCKET_TERMS), table)
+        end, table = window(self._route, start, min(limit, self.num_ops))
+        return Partition(end, power_of_two(max(4, count / _BUCKET_TERMS)), table)
 
     def _single_bucket(self) -> Partition:
         return Partition(self.num_ops, 1, self._bound.hash_table)

@@ -7,6 +7,7 @@ that span therefore keeps every coset in one bucket.
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _MAX_CONFLICTS = 6
 _FREE_DIMENSIONS = 7
 
 
+@lru_cache(maxsize=16)
 def _bit_hashes(width: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).integers(2**31, size=64 * width, dtype=np.int32)
 
@@ -40,12 +42,34 @@ def key_hash(width: int) -> np.ndarray:
     return _byte_table(_bit_hashes(width, 0))
 
 
-def window(
-    schedule: Schedule, moving: np.ndarray, num_qubits: int, start: int, limit: int
-) -> tuple[int, np.ndarray]:
+class Route(NamedTuple):
+    """A schedule on ``num_qubits``, with what every sweep needs to know of each of its strings.
+
+    Attributes:
+        moving: Whether terms are multiplied by it.
+        codes: Its ``key_hash``.
+    """
+
+    schedule: Schedule
+    num_qubits: int
+    moving: np.ndarray
+    codes: np.ndarray
+
+
+def route_of(schedule: Schedule, num_qubits: int) -> Route:
+    """Prepare a schedule for sweeps."""
+    strings = schedule.strings
+    codes = np.zeros(len(strings), dtype=np.int64)
+    for entries, column in zip(key_hash(strings.shape[1]), strings.view(np.uint8).T, strict=True):
+        codes ^= entries[column]
+    return Route(schedule, num_qubits, schedule.moving(), codes)
+
+
+def window(route: Route, start: int, limit: int) -> tuple[int, np.ndarray]:
     """The end of the window from ``start``, which is at most ``limit``, and its hash table."""
+    schedule, num_qubits, moving, _ = route
     width = schedule.strings.shape[1]
-    hashes = _bit_hashes(width, 1)
+    hashes = _bit_hashes(width, 1).copy()
     basis = np.empty((2 * num_qubits + 1, width), dtype=np.int64)
     origins = np.empty((len(basis), 2), dtype=np.int64)
     arrays = (schedule.first, schedule.strings, moving, schedule.levels)

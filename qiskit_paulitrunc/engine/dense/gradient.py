@@ -1,0 +1,138 @@
+"""The dense engine's gradient.
+
+The derivative by a block's matrix is the outer product of the coefficients that enter it and the
+value's slopes by those that leave it. Slopes go through the blocks the other way, transposed. One
+of the two is saved on a tape until the other arrives.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Control
+from ..product import ProductState
+from .mixing import DIFFERENTIATE, PLAIN, SAVE, Pass
+from .plan import DensePlan
+
+#: A tape of up to this many floats is not split, and is kept for the next gradient.
+_SMALL_TAPE = 2**24
+#: Below this many floats, starting threads costs more than they save.
+_THREADED_TAPE = 2**19
+
+
+class _Segments(NamedTuple):
+    """Runs of blocks that each fit on the tape.
+
+    Attributes:
+        starts: Each block's place on the tape.
+        spacing: The runs from one checkpoint to the next.
+    """
+
+    runs: list[np.ndarray]
+    starts: np.ndarray
+    tape_size: int
+    spacing: int
+
+
+def matrix_gradient(
+    plan: DensePlan,
+    coeffs: np.ndarray,
+    matrices: np.ndarray,
+    control: Control,
+    spare: list[np.ndarray],
+) -> np.ndarray:
+    """The gradient of a plan's value by each entry of the chain's matrices.
+
+    A small tape is left in ``spare``, since fresh pages would cost a third of the next gradient.
+    """
+    segments = _segments(plan, control)
+    tape = _tape(spare, segments.tape_size + 2)
+    saving = plan.new_pass(SAVE, plan.initial(coeffs, control), matrices[plan.blocks])
+    saving = saving._replace(tape=tape, tape_starts=segments.starts, tape_ends=plan.tape_ends)
+    gradient = np.zeros_like(matrices)
+    whole = len(segments.runs) == 1 and _THREADED_TAPE <= segments.tape_size <= _SMALL_TAPE
+    if whole and control.num_threads > 1 and isinstance(plan.state, ProductState):
+        gradient[plan.blocks] = _from_both_ends(plan, saving, control)
+    else:
+        gradient[plan.blocks] = _by_segments(plan, saving, coeffs, segments, control)
+    if len(tape) <= min(_SMALL_TAPE + 2, control.max_bytes / 128):
+        spare[:] = [tape]
+    return gradient
+
+
+def _from_both_ends(plan: DensePlan, saving: Pass, control: Control) -> np.ndarray:
+    """Run coefficients and slopes at once. Each saves up to the middle, then reads the other's."""
+    order = np.arange(len(plan.blocks))
+    middle = int(np.searchsorted(saving.tape_starts, plan.sizes.sum() / 2))
+    slopes = saving._replace(coeffs=plan.slopes(saving.coeffs, control), transposed=True)
+    passes, alone = (saving, slopes), replace(control, num_threads=1)
+    halves = ((order[:middle], order[middle:]), (order[middle:][::-1], order[:middle][::-1]))
+    sums = np.zeros((2, 1, *saving.matrices.shape))
+    for stage, action in enumerate((SAVE, DIFFERENTIATE)):
+
+        def sweep(side: int, _: int, stage: int = stage, action: int = action) -> None:
+            run = passes[side]._replace(action=action)
+            plan.sweep(run, halves[side][stage].copy(), alone, gradients=sums[side])
+
+        control.map(sweep, 2)
+    return sums[0, 0].transpose(0, 2, 1) + sums[1, 0]
+
+
+def _by_segments(
+    plan: DensePlan, saving: Pass, coeffs: np.ndarray, segments: _Segments, control: Control
+) -> np.ndarray:
+    """Fill the tape for one segment at a time, from the nearest checkpoint."""
+    array, runs, plain = saving.coeffs, segments.runs, saving._replace(action=PLAIN)
+    checkpoints = {}
+    for index, run in enumerate(runs[:-1]):
+        if index and not index % segments.spacing:
+            checkpoints[index] = array.copy()
+        plan.sweep(plain, run, control)
+    plan.sweep(saving, runs[-1], control)
+    back = saving._replace(
+        action=DIFFERENTIATE, coeffs=plan.slopes(array, control), transposed=True
+    )
+    sums = np.zeros((plan.threads(control), *saving.matrices.shape))
+    for index in reversed(range(len(runs))):
+        if index + 1 < len(runs):
+            start = index - index % segments.spacing
+            array[:] = checkpoints.get(start, 0.0)
+            if not start:
+                array[plan.positions] = coeffs
+            for run in runs[start:index]:
+                plan.sweep(plain, run, control)
+            plan.sweep(saving, runs[index], control)
+        plan.sweep(back, runs[index][::-1].copy(), control, gradients=sums)
+    return sums.sum(axis=0)
+
+
+def _segments(plan: DensePlan, control: Control) -> _Segments:
+    size, largest, total = plan.layout.size, int(plan.sizes.max(initial=0)), int(plan.sizes.sum())
+    control.require(plan.num_bytes + 8 * (2 * size + largest))
+    room = min((control.max_bytes - plan.num_bytes) / 8 - 2 * size, 2.0**62)
+    if total <= min(room, _SMALL_TAPE):
+        return _Segments([np.arange(len(plan.sizes))], plan.sizes.cumsum() - plan.sizes, total, 1)
+    # A tape of this size and its checkpoints take the least memory together.
+    balanced = max(math.sqrt(total * size), _SMALL_TAPE)
+    capacity = int(max(largest, min(room / 2, balanced)))
+    edges, starts, used = [], np.empty(len(plan.sizes), dtype=np.int64), 0
+    for block, needed in enumerate(plan.sizes.tolist()):
+        if used + needed > capacity:
+            edges.append(block)
+            used = 0
+        starts[block] = used
+        used += needed
+    spacing = math.ceil((len(edges) + 1) / (1 + (room - capacity) // size))
+    return _Segments(np.split(np.arange(len(starts)), edges), starts, capacity, spacing)
+
+
+def _tape(spare: list[np.ndarray], size: int) -> np.ndarray:
+    with suppress(IndexError):  # there is none, or another thread took it
+        if len(tape := spare.pop()) >= size:
+            return tape
+    return np.empty(size)
