@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Iterable
 from functools import partial
@@ -16,6 +17,7 @@ from .compile.cache import CircuitCache
 from .compile.noise import Noise, backend_noise_model
 from .distribution import checked_executor
 from .engine.refinement import Estimate
+from .engine.state import State
 from .job import Job, Session
 from .pubs import Pub, read_pubs
 from .reports import describe, heavy_term_warnings, limit_warnings
@@ -88,8 +90,10 @@ class PauliTruncEstimator(BaseEstimatorV2):
         noise = None if noise_model is None else Noise(noise_model, bool(readout_error))
         self._circuits = CircuitCache(noise)
         self._default_precision = real_number(default_precision, "default_precision")
-        self._noise_model, self._readout_error = noise_model, bool(readout_error)
-        self._initial_state = initial_state
+        self._noise_model = None if noise_model is None else _copied_model(noise_model)
+        self._readout_error = bool(readout_error)
+        immutable = isinstance(initial_state, State)
+        self._initial_state = initial_state if immutable else copy.deepcopy(initial_state)
         self._num_threads = None if num_threads is None else thread_count(num_threads)
         self._executor = checked_executor(executor)
         self._progress = None if progress is None else bool(progress)
@@ -108,7 +112,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
 
     @property
     def noise_model(self) -> Any:
-        """The noise model that the estimator was made with."""
+        """The noise model, as it was when the estimator was made."""
         return self._noise_model
 
     @property
@@ -118,7 +122,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
 
     @property
     def initial_state(self) -> Any:
-        """The initial state that the estimator was made with."""
+        """The initial state, as it was when the estimator was made."""
         return self._initial_state
 
     def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Job:
@@ -170,3 +174,11 @@ class PauliTruncEstimator(BaseEstimatorV2):
                 **describe(estimates, self._solver.truncation, self._solver.truncate_at),
             },
         )
+
+
+def _copied_model(noise_model: Any) -> Any:
+    """A copy that shares the errors: a model never changes those, and they take seconds to copy."""
+    errors = list(noise_model._default_quantum_errors.values())
+    for by_qubits in noise_model._local_quantum_errors.values():
+        errors += by_qubits.values()
+    return copy.deepcopy(noise_model, {id(error): error for error in errors})

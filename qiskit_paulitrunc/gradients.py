@@ -42,7 +42,9 @@ _Subsets = Sequence[Sequence[Parameter] | None]
 class PauliTruncGradient(BaseEstimatorGradient):
     """The exact gradient of the value that an estimator returns, for the cost of a few values.
 
-    The terms that the estimator's truncation keeps count as fixed.
+    The terms that the estimator's truncation keeps count as fixed. So under a coefficient
+    threshold, set or chosen, an angle that is near a multiple of π/2 but not on it can lose its
+    derivative with the small terms that it makes. ``max_weight`` alone has no such gap.
 
     Args:
         estimator: The estimator, whose truncation, noise, state and limits apply.

@@ -17,6 +17,7 @@ from qiskit.quantum_info import (
 from qiskit.synthesis import QDrift
 from qiskit_aer.noise import NoiseModel
 
+from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc.compile.noise import Noise
 from qiskit_paulitrunc.reference.simulation import exact_values
 from qiskit_paulitrunc.shadows import ShadowState
@@ -25,6 +26,7 @@ from qiskit_paulitrunc.validation import validate_against_aer
 from .circuits import STANDARD_GATES, exact_value, random_circuit, random_observable
 from .compile.dense import circuit_of, program_state
 from .compile.test_noise import model_of, random_error
+from .models import brickwork
 
 BLOCH = np.array([[0.3, -0.4, 0.5], [0, 1, 0], [0, 0, -0.2]])
 
@@ -164,3 +166,27 @@ def test_only_coupled_and_observed_qubits_count_towards_the_limit():
     circuit.cx(range(60), range(1, 61))
     with pytest.raises(ValueError, match="cannot hold the state vector of the 63 qubits"):
         from_aer(circuit, "I" * 127)
+
+
+def test_a_truncation_error_is_shown_beside_its_bound():
+    pubs = [(brickwork(5, 4, 0), ["IIZII", "IXYII"])]
+    assert validate_against_aer(PauliTruncEstimator(), pubs).max_error < 1e-12
+    validation = validate_against_aer(PauliTruncEstimator(max_weight=2), pubs)
+    assert validation.max_error > 1e-3
+    assert (validation.errors[0] <= validation.error_bounds[0]).all()
+
+
+def test_the_estimators_noise_readout_and_state_reach_aer():
+    backend = GenericBackendV2(3, seed=0)
+    circuit = transpile(brickwork(3, 2, 0), backend, scheduling_method="alap", seed_transpiler=0)
+    estimator = PauliTruncEstimator.from_backend(backend, readout_error=True, initial_state=BLOCH)
+    assert validate_against_aer(estimator, [(circuit, random_observable(3, 9, 0))]).max_error < 1e-8
+
+
+def test_later_changes_to_the_estimators_inputs_do_not_reach_aer():
+    circuit, model, state = QuantumCircuit(3), NoiseModel(), BLOCH.copy()
+    circuit.x(0)
+    estimator = PauliTruncEstimator(noise_model=model, initial_state=state)
+    model.add_all_qubit_quantum_error(random_error(1, 0), "x")
+    state *= -1
+    assert validate_against_aer(estimator, [(circuit, "IIZ")]).max_error < 1e-12
