@@ -18,6 +18,10 @@ from qiskit_paulitrunc.shadows import (
     preparation_circuits,
 )
 from qiskit_paulitrunc.states import as_state
+from tests.circuits import exact_value
+from tests.models import brickwork, estimate, local_observable, su4_brickwork
+from tests.oracles import truncated_matrix
+from tests.test_gradients import differences, gradient
 
 
 def evaluate(state, operator, num_threads=1):
@@ -193,9 +197,34 @@ def test_bad_training_data_is_refused(bases, values, max_weight, message):
 
 def simulate(shadow, circuit, observables):
     """The value and the standard error of each observable after the circuit."""
-    gate = Operator(circuit)
-    evolved = (SparsePauliOp.from_operator(gate.adjoint() @ each @ gate) for each in observables)
-    return np.transpose([evaluate(shadow, each) for each in evolved])
+    data = estimate(circuit, observables, initial_state=shadow).data
+    return data.evs, data.stds
+
+
+@pytest.mark.parametrize("groups", [1, 5])
+def test_both_engines_read_the_truncated_operator(groups, engine):
+    shadow = ShadowState(*zero_state_snapshots(4, 2000, 1, np.random.default_rng(0)), groups=groups)
+    circuit, observable = brickwork(4, 3, 0), local_observable(4, 0)
+    truncated = SparsePauliOp.from_operator(truncated_matrix(circuit, observable, 2))
+    result = estimate(circuit, observable, initial_state=shadow, max_weight=2)
+    assert result.metadata["engine"] == engine
+    assert result.data.evs == pytest.approx(evaluate(shadow, truncated)[0])
+    data = estimate(circuit, observable, initial_state=shadow, max_weight=4).data
+    whole = SparsePauliOp.from_operator(truncated_matrix(circuit, observable, 4))
+    assert (data.evs, data.stds) == pytest.approx(evaluate(shadow, whole))
+    assert abs(data.evs - exact_value(circuit, observable)) < 3 * data.stds
+    assert data.error_bounds == 0
+
+
+@pytest.mark.parametrize("groups", [1, 4, 5])
+def test_gradients_on_a_shadow(groups, engine):
+    shadow = ShadowState(*zero_state_snapshots(4, 500, 1, np.random.default_rng(1)), groups=groups)
+    circuit, observable = su4_brickwork(4, 2), local_observable(4, 1)
+    point = circuit, observable, np.random.default_rng(1).normal(size=circuit.num_parameters)
+    options = {"initial_state": shadow, "max_weight": 2}
+    np.testing.assert_allclose(
+        gradient(*point, **options), differences(*point, **options), atol=1e-7
+    )
 
 
 def test_the_whole_protocol_with_state_and_observable_unknown():
