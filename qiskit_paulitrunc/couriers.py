@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import tempfile
 import threading
 import uuid
 import weakref
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,11 @@ _payloads = PlanCache()
 _MAX_PAYLOADS = 16
 #: In a Dask worker: the stop signal of each running task, by its job and thread.
 _stops: weakref.WeakValueDictionary[tuple[str, int], np.ndarray] = weakref.WeakValueDictionary()
+#: In a Dask worker: the jobs last stopped, whose tasks may still start before Dask withdraws them.
+_stopped: deque[str] = deque(maxlen=256)
 _WATCH_SECONDS = 0.2
+#: The couriers of the jobs that are running.
+_couriers: weakref.WeakSet[_Courier] = weakref.WeakSet()
 
 
 def is_dask(executor: Any) -> bool:
@@ -57,9 +63,13 @@ class _Courier:
 
     def recall(self, futures: list[Any]) -> None:
         """End the job, and stop its unfinished tasks."""
-        self._control.stop[0] = 1
+        self.halt()
         for future in futures:
             future.cancel()
+
+    def halt(self) -> None:
+        """Tell the running tasks to stop."""
+        self._control.stop[0] = 1
 
 
 class _ProcessCourier(_Courier):
@@ -73,8 +83,9 @@ class _ProcessCourier(_Courier):
         self._sent: Counter[int] = Counter()
         self._lifeline: str | None = None
         if isinstance(executor, ProcessPoolExecutor):
-            handle, self._lifeline = tempfile.mkstemp(prefix="qiskit-paulitrunc-")
-            os.close(handle)
+            with suppress(OSError):  # with nowhere to write, running tasks cannot be stopped
+                handle, self._lifeline = tempfile.mkstemp(prefix="qiskit-paulitrunc-")
+                os.close(handle)
 
     def send(self, payload: Any, arguments: list[Any], again: bool) -> Any:
         self._sent[id(payload)] += 1
@@ -82,10 +93,11 @@ class _ProcessCourier(_Courier):
         task = (self._function, (self._job, id(payload)), enclosed, arguments, self._control)
         return self._executor.submit(_run_in_process, *task, self._lifeline)
 
-    def recall(self, futures: list[Any]) -> None:
-        super().recall(futures)
+    def halt(self) -> None:
+        super().halt()
         if self._lifeline:
-            os.remove(self._lifeline)
+            with suppress(FileNotFoundError):
+                os.remove(self._lifeline)
 
 
 class _DaskCourier(_Courier):
@@ -105,8 +117,9 @@ class _DaskCourier(_Courier):
     def recall(self, futures: list[Any]) -> None:
         self._payloads.clear()
         if futures:
-            self._executor.cancel(futures)
-            self._executor.run(_stop_in_dask, self._job, on_error="ignore")
+            with suppress(OSError, RuntimeError):  # the client is closed, and its tasks with it
+                self._executor.run(_stop_in_dask, self._job, on_error="ignore")
+                self._executor.cancel(futures)
 
 
 class _Sealed:
@@ -121,15 +134,30 @@ def courier_for(executor: Any, function: Function, num_threads: int) -> _Courier
     if is_dask(executor):
         return _DaskCourier(executor, function, num_threads)
     kind = _Courier if isinstance(executor, ThreadPoolExecutor) else _ProcessCourier
-    return kind(executor, function, num_threads)
+    courier = kind(executor, function, num_threads)
+    _couriers.add(courier)
+    return courier
+
+
+def _halt_couriers() -> None:
+    for courier in list(_couriers):
+        courier.halt()
+
+
+# The standard pools wait for their tasks before ``atexit`` runs. They do it from this hook, which
+# calls the last registered first.
+getattr(threading, "_register_atexit", atexit.register)(_halt_couriers)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_couriers.clear)
 
 
 def _run(function: Function, payload: Any, arguments: list[Any], control: Control) -> Reply:
     answers = []
     try:
         for argument in arguments:
+            control.check()
             answers.append(function(payload, argument, control))
-    except MemoryError as error:
+    except (MemoryError, CancelledError) as error:
         error.__context__ = None
         return answers, error.with_traceback(None)
     return answers, None
@@ -172,10 +200,12 @@ def _run_in_dask(
     memory = min(default_memory(), (worker.memory_manager.memory_limit or np.inf) / 2)
     control = Control(num_threads, memory / worker.state.nthreads)
     _stops[job, threading.get_ident()] = control.stop
+    control.stop[0] |= job in _stopped
     return _run(function, payload.content, arguments.content, control)
 
 
 def _stop_in_dask(job: str) -> None:
+    _stopped.append(job)
     for (owner, _), stop in list(_stops.items()):
         if owner == job:
             stop[0] = 1

@@ -90,7 +90,7 @@ def spread(
 
 def _next_landed(landed: queue.SimpleQueue[Any], control: Control) -> Any:
     while True:
-        control.check()
+        control.reached(0, 0, 0)  # the gates are not known here, but the bar's clock runs
         try:
             return landed.get(timeout=_POLL_SECONDS)
         except queue.Empty:

@@ -19,8 +19,8 @@ from .progress import ProgressBar
 from .resources import default_memory
 from .solver import MemoryLimitError
 
-#: How long a stopped job is waited for. Only the compilation of a kernel takes longer to stop.
-_STOP_SECONDS = 2.0
+#: How long a stopped job is waited for. One that is compiling a kernel or a plan ends after that.
+_STOP_SECONDS = 1.0
 
 
 class Session:
@@ -33,7 +33,12 @@ class Session:
 
     def __init__(self, num_threads: int, progress: bool | None) -> None:
         self.progress = ProgressBar(progress)
-        self.control = Control(num_threads, default_memory(), report=self.progress.show_gates)
+        self.control = Control(
+            num_threads,
+            default_memory(),
+            report=self.progress.show_gates,
+            count=self.progress.add_values,
+        )
         self.finished: list[Any] = []
         self.warnings: list[str] = []
 
@@ -53,12 +58,12 @@ class _Worker(threading.Thread):
         try:
             self.value = self._work(self.session)
         except BaseException as error:
-            self.error = cause = error
-            while cause is not None:  # the frames hold the run's arrays
-                traceback.clear_frames(cause.__traceback__)
-                cause = cause.__context__  # type: ignore[assignment]
             if isinstance(error, MemoryLimitError):
-                error.__context__, error.finished_results = None, list(self.session.finished)
+                error.finished_results = list(self.session.finished)
+            if isinstance(error, MemoryError | CancelledError):  # frames hold the run's arrays
+                error.__traceback__ = error.__context__ = None
+            traceback.clear_frames(error.__traceback__)
+            self.error = error
         finally:
             del self._work
             self.session.progress.close()
@@ -101,10 +106,10 @@ class Job(BasePrimitiveJob):
             self.cancel()
             worker.ended.wait(_STOP_SECONDS)
             raise
-        if not ended:
-            raise TimeoutError(f"The job is still running after {timeout} s.")
         if self.cancelled():
             raise CancelledError("The job was cancelled.")
+        if not ended:
+            raise TimeoutError(f"The job is still running after {timeout} s.")
         messages, worker.session.warnings = worker.session.warnings, []
         for message in messages:
             warnings.warn(message, stacklevel=2)
@@ -150,5 +155,6 @@ class Job(BasePrimitiveJob):
         if timeout is not None:
             return self._worker.ended.wait(timeout)
         while not self._worker.ended.wait(0.2):  # not every platform interrupts an endless wait
-            pass
+            if self.cancelled():
+                return self._worker.ended.wait(_STOP_SECONDS)
         return True

@@ -15,7 +15,10 @@ _REFRESH_SECONDS = 0.1
 def _is_watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
     stream = sys.stderr
-    return type(stream).__module__.startswith("ipykernel") or bool(stream and stream.isatty())
+    try:
+        return type(stream).__module__.startswith("ipykernel") or stream.isatty()
+    except (AttributeError, ValueError):  # it is missing, closed or not a whole file
+        return False
 
 
 class ProgressBar:
@@ -27,7 +30,8 @@ class ProgressBar:
 
     def __init__(self, wanted: bool | None) -> None:
         self._wanted = wanted
-        self._due = time.monotonic() + (0 if wanted else _DELAY_SECONDS)
+        self._start = time.monotonic()
+        self._due = self._start + (0 if wanted else _DELAY_SECONDS)
         self._bar: Any = None
         self._lock = threading.Lock()
         self._values = self._gates = (0, 0)
@@ -38,9 +42,15 @@ class ProgressBar:
         self._values = done, total
         self._draw()
 
+    def add_values(self, count: int) -> None:
+        """Note that some more values are done."""
+        done, total = self._values
+        self.show_values(min(done + count, total), total)
+
     def show_gates(self, done: int, total: int, terms: int) -> None:
-        """Note how far a sweep has got."""
-        self._gates, self._terms = (done, total), terms
+        """Note how far a sweep has got. One that holds no terms yet does not replace the last."""
+        if terms or not self._terms:
+            self._gates, self._terms = (done, total), terms
         self._draw()
 
     def close(self) -> None:
@@ -57,15 +67,31 @@ class ProgressBar:
             if not self._wanted:
                 return
             if self._bar is None:
-                from tqdm import tqdm
+                self._bar = _new_bar(time.monotonic() - self._start)
+                self._wanted = self._bar is not None
+            if self._wanted:
+                self._update(self._bar)
 
-                layout = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} {unit} [{elapsed}{postfix}]"
-                self._bar = tqdm(total=1, unit="gates", bar_format=layout, leave=False)
-            bar = self._bar
-            if self._gates[1]:
-                bar.unit, (bar.n, bar.total) = "gates", self._gates
-                bar.set_postfix_str(f"{self._terms:,} terms", refresh=False)
-            else:  # the sweeps run on other machines
-                bar.unit, bar.n, bar.total = "values", self._values[0], max(self._values[1], 1)
-            done, total = self._values
-            bar.set_description_str(f"value {min(done + 1, total)}/{total}: " if total > 1 else "")
+    def _update(self, bar: Any) -> None:
+        done, total = self._values
+        label = f"value {min(done + 1, total)}/{total}: " if total > 1 else ""
+        if self._gates[1]:
+            bar.unit, (bar.n, bar.total) = "gates", self._gates
+            bar.set_postfix_str(f"{self._terms:,} terms", refresh=False)
+        else:  # no sweep has begun, or they run on an executor
+            bar.unit, bar.n, bar.total, label = "values", done, max(total, 1), ""
+        bar.set_description_str(label)
+
+
+def _new_bar(elapsed: float) -> Any:
+    """A bar that draws nothing until it is updated. Some terminals give their size as zero."""
+    from tqdm import tqdm
+
+    layout = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} {unit} [{elapsed}{postfix}]"
+    bar = tqdm(total=1, bar_format=layout, leave=False, delay=1e-9, nrows=20)
+    if bar.disable:  # TQDM_DISABLE is set
+        return None
+    if bar.ncols is not None and bar.ncols < 1:
+        bar.ncols = 80
+    bar.start_t -= elapsed + 1e-3
+    return bar

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ from .engine.refinement import Estimate, to_precision, with_truncation
 from .engine.sharing import shared_estimates
 from .engine.state import State
 from .engine.truncation import Truncation
+
+_logger = logging.getLogger(__name__)
 
 #: The share of the memory limit that plans may keep between runs, and the most in any case.
 _CACHE_SHARE, _MAX_CACHE_BYTES = 1 / 8, 2**29
@@ -82,6 +85,7 @@ class Solver:
                 row, column = pairs[index]
                 if latest[thread][0] != row:
                     latest[thread] = row, Binding(planner, request.angles[row])
+                own.reached(0, len(program.ops), 0)
                 problem = Problem(latest[thread][1], request.observables[column])
                 return self._estimate(problem, request.precision, own)
 
@@ -89,11 +93,11 @@ class Solver:
             while len(found) < len(pairs):
                 start, done = time.perf_counter(), len(found)
                 found.append(estimate(done, 0, control))
-                slow = time.perf_counter() - start > _QUICK_SECONDS
+                slow = control.num_threads > 1 and time.perf_counter() - start > _QUICK_SECONDS
                 if done and slow and found[-1].peak_terms < _FEW_TERMS[found[-1].engine]:
                     rest = range(done + 1, min(len(pairs), done + 1 + 8 * control.num_threads))
                     found += _side_by_side(estimate, rest, control)
-                control.check()
+                control.finished(len(found) - done)
             return found
 
     def gradient(
@@ -116,23 +120,21 @@ class Solver:
     def limited(self, program: Program, control: Control) -> Iterator[tuple[Planner, Control]]:
         """Divide the memory between plans and engines, and explain it if a run needs more."""
         limit = control.max_bytes if self.max_memory_mb is None else self.max_memory_mb * 2**20
-        position = [0, len(program.ops), 0]
+        gates, position = len(program.ops), [0, 0]
         cache_bytes = min(_CACHE_SHARE * limit, _MAX_CACHE_BYTES)
 
-        def report(*reached: int) -> None:
-            position[:] = reached
+        def report(done: int, _: int, terms: int) -> None:
+            position[:] = done, terms
             if control.report:
-                control.report(*reached)
+                control.report(done, gates, terms)
 
-        own = Control(control.num_threads, limit - cache_bytes, control.stop, report)
+        room = limit - cache_bytes
+        own = Control(control.num_threads, room, control.stop, report, control.count)
         try:
-            yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes), own
-        except (OverBudget, MemoryError):
-            raise MemoryLimitError(
-                f"The run needs more than its memory limit of {limit / 2**20:,.0f} MB. It got "
-                f"through {position[0]:,} of {position[1]:,} gates, and then held {position[2]:,} "
-                "terms. Lower max_weight or max_terms, raise min_abs_coeff, or raise max_memory_mb."
-            ) from None
+            yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes, room), own
+        except (OverBudget, MemoryError) as error:
+            _logger.debug("%s with %.0f bytes allowed.", type(error).__name__, limit)
+            raise MemoryLimitError(_over_limit(limit, gates, *position)) from None
 
     def _estimate(self, problem: Problem, precision: float, control: Control) -> Estimate:
         if self.truncation is None:
@@ -151,7 +153,23 @@ class Solver:
             if shared is None:
                 return None
             by_row[row] = shared
+            control.finished(len(shared))
         return [by_row[row][column] for row, column in request.pairs.tolist()]
+
+
+def _over_limit(limit: float, gates: int, done: int, terms: int) -> str:
+    """What a user is told about a run that does not fit."""
+    megabytes = f"{limit / 2**20:,.0f}" if limit >= 10 * 2**20 else f"{limit / 2**20:.2g}"
+    reached = f"It got through 0 of {gates:,} compiled gates: its start already takes more."
+    if done:
+        reached = (
+            f"It got through {done:,} of {gates:,} compiled gates ({done / gates:.0%}) and held "
+            f"{terms:,} terms there; the next step takes more."
+        )
+    return (
+        f"The run needs more than its memory limit of {megabytes} MB. {reached} "
+        "Lower max_weight or max_terms, raise min_abs_coeff, or raise max_memory_mb."
+    )
 
 
 def _side_by_side(

@@ -30,12 +30,14 @@ class Control:
         max_bytes: The most memory that the engine's arrays take.
         stop: One word that kernels poll. Anything but zero ends the run.
         report: Called now and then with the gates done, the gates in all and the terms held.
+        count: Called with the number of values that have just been finished.
     """
 
     num_threads: int = 1
     max_bytes: float = float("inf")
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
     report: Callable[[int, int, int], None] | None = None
+    count: Callable[[int], None] | None = None
 
     def check(self) -> None:
         """Raise ``CancelledError`` if the run was told to stop."""
@@ -47,6 +49,12 @@ class Control:
         self.check()
         if self.report:
             self.report(gates_done, gates, terms)
+
+    def finished(self, values: int) -> None:
+        """Record that some more values are done."""
+        self.check()
+        if self.count:
+            self.count(values)
 
     def require(self, num_bytes: float) -> None:
         """Raise ``OverBudget`` unless this much memory in all is within the limit."""
@@ -72,12 +80,7 @@ class Control:
             except BaseException as error:
                 errors.append(error)
 
-        helpers = [
-            threading.Thread(target=work, args=(thread,), daemon=True)
-            for thread in range(1, min(self.num_threads, count))
-        ]
-        for helper in helpers:
-            helper.start()
+        helpers = _started(work, min(self.num_threads, count))
         work(0)
         for helper in helpers:
             helper.join()
@@ -85,3 +88,16 @@ class Control:
             del errors[1:]
             raise errors.pop()
         return [results[task] for task in range(count)]
+
+
+def _started(work: Callable[[int], None], num_threads: int) -> list[threading.Thread]:
+    """Start threads from number one on, or as many of them as the system allows."""
+    helpers = []
+    for thread in range(1, num_threads):
+        helper = threading.Thread(target=work, args=(thread,), daemon=True)
+        try:
+            helper.start()
+        except RuntimeError:
+            break
+        helpers.append(helper)
+    return helpers

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
+import uuid
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -25,6 +27,8 @@ _logger = logging.getLogger(__name__)
 _MAX_ENTRIES = 1024
 #: About what Python's objects take for each operation of a program that a plan keeps alive.
 _BYTES_PER_OP = 400
+#: A block's 16 by 16 matrix, and the copies of it that a value or a gradient makes.
+_BYTES_PER_BLOCK = 6 * 2048
 #: Blocks that are less dense than this are worth dense arrays only if those are small.
 _THIN, _SMALL_ARRAY = 0.2, 4e6
 #: A Clifford's matrix has one entry in each column.
@@ -34,17 +38,27 @@ _LITTLE_WORK = 1e6
 
 
 class PlanCache:
-    """The most recently used plans, within a number of bytes. It pickles as empty.
+    """The most recently used plans, within a number of bytes.
+
+    Its plans are not pickled. The copies that reach one process are one cache, so a worker that is
+    sent many programs keeps their plans within one limit.
 
     Each change is one operation on a ``dict``, so threads and forked children need no lock.
     """
 
+    _copies: weakref.WeakValueDictionary[str, PlanCache] = weakref.WeakValueDictionary()
+
     def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
         self._entries: dict[Hashable, tuple[Any, int]] = {}
         self.spare_tape: list[np.ndarray] = []
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
+    def __reduce__(self) -> tuple[Callable[[str], PlanCache], tuple[str]]:
+        return self._copy_of, (self._token,)
+
+    @classmethod
+    def _copy_of(cls, token: str) -> PlanCache:
+        return cls._copies.setdefault(token, cls())
 
     def get(self, key: Hashable, make: Callable[[], tuple[T, int]], max_bytes: float) -> T:
         """The plan for a key. ``make`` returns a new one, and its size."""
@@ -74,6 +88,7 @@ class Planner:
         truncate_at: How weight truncation forms layers.
         cache: Where plans outlive the job. It serves one state and one ``truncate_at``.
         cache_bytes: The most that the cache may hold.
+        max_bytes: The most that the engines may take.
     """
 
     def __init__(
@@ -83,19 +98,24 @@ class Planner:
         truncate_at: str,
         cache: PlanCache,
         cache_bytes: float,
+        max_bytes: float = math.inf,
     ) -> None:
         self.program = program
         self.truncate_at = truncate_at
-        self._cache, self._cache_bytes = cache, cache_bytes
         self.spare_tape = cache.spare_tape
+        # Every entry keeps its program alive, so one that is too large gets none that outlive it.
+        self._cache = cache if self._program_bytes(2) <= cache_bytes else PlanCache()
+        self._cache_bytes, self._max_bytes = cache_bytes, max_bytes
         self._shared: dict[Hashable, Any] = {}
         self.state: State = state or self._for_program(
             "zeros", lambda: ProductState.zeros(program.num_qubits), 0
         )
 
     def chain(self) -> Chain | None:
-        """The program as two-qubit blocks, if the dense engine can take it."""
-        program = self.program
+        """The program as two-qubit blocks, if the dense engine can take it and they fit."""
+        program, most = self.program, self._max_bytes / _BYTES_PER_BLOCK
+        if len(program.ops) > most and self._for_program("blocks", self._count_blocks, 0) > most:
+            return None
         return self._for_program("chain", lambda: Chain(program) if is_chain(program) else None, 1)
 
     def num_active(self) -> int:
@@ -127,6 +147,7 @@ class Planner:
             lowered = self._for_program(
                 ("lowered", by_weight), lambda: lower(self.program, truncate_at, table, control), 1
             )
+            control.check()
             plan = SparsePlan(lowered, keys, self.state, self.program.num_slots)
             return plan, plan.num_bytes + self._program_bytes(0)
 
@@ -147,11 +168,22 @@ class Planner:
         except OverBudget:  # not remembered, since the next job may have more memory
             return None
 
+    def _count_blocks(self) -> int:
+        """About the length of the chain, without making it."""
+        count, partners = 0, [-1] * self.program.num_qubits
+        for op in self.program.ops:
+            if len(op.qubits) == 2:
+                a, b = op.qubits
+                count += partners[a] != b or partners[b] != a
+                partners[a], partners[b] = b, a
+        return count
+
     def _choose_dense(
         self, keys: np.ndarray, max_weight: int, control: Control
     ) -> DensePlan | None:
         """Between clear cases, the sparse engine wins if it does a trial in a part of the work."""
         chain = self.chain()
+        control.check()
         if chain is None or chain.density <= _CLIFFORD:
             return None
         if self.truncate_at != "blocks" and max_weight < self.program.num_qubits:

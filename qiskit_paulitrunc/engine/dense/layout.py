@@ -107,7 +107,9 @@ def lay_out(
         distinct[:0],
         np.empty(0, dtype=np.int32),
     )
-    grown = _with_room(grown, max(len(distinct), 2**13))
+    support_bytes = 32 + 32 * distinct.shape[1]  # with its columns, and the copy as they grow
+    control.require(support_bytes * len(distinct))
+    grown = _with_room(grown, max(len(distinct), 2**13 // distinct.shape[1]))
     _add_supports(grown, distinct)
     block, most_triples = 0, min(most_coeffs / 3, 2.0**30)
     while True:
@@ -116,7 +118,7 @@ def lay_out(
         control.check()
         if triples > most_triples:
             raise OverBudget
-        control.require(24 * triples + 16 * (num_groups + need) + 64 * (count + need))
+        control.require(24 * triples + 16 * (num_groups + need) + support_bytes * (count + need))
         if block == len(pairs):
             break
         grown = _with_room(grown, need)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -35,6 +36,8 @@ _UPDATES_PER_WORK = 16
 _THREADED_SIZE = 400_000
 #: Smaller blocks run in batches of about this many coefficients, between looks at the control.
 _BATCH_SIZE = 50_000_000
+#: The arrays are read and filled in pieces of about this many triples, for the same reason.
+_PIECE_TRIPLES = 2**21
 _NO_FLOATS, _NO_INTEGERS = np.empty(0), np.empty(0, dtype=np.int64)
 _NO_MATRICES = np.empty((0, 16, 16))
 _PART_SIGNS = (-1.0) ** np.bitwise_count(np.arange(NUM_PARTS) & np.arange(NUM_PARTS)[:, None])
@@ -121,7 +124,8 @@ class DensePlan:
         self.sweep(self.new_pass(CHARGE, array, np.abs(matrices), True), order, control)
         lost, signed = array[self.positions], []
         for signs in _PART_SIGNS:
-            fill_product(*self.layout[:2], table * signs[self._codes, None], array)
+            for piece in self._pieces(control):
+                fill_product(*piece, table * signs[self._codes, None], array)
             self.sweep(self.new_pass(PLAIN, array, matrices, True), order, control)
             signed.append(array[self.positions])
         return np.transpose(signed) @ _PART_SIGNS / NUM_PARTS, lost, self._held()
@@ -180,7 +184,7 @@ class DensePlan:
                 mix_blocks(run, batch, share, of, scratch[thread], ledgers[thread], gradient)
 
             replace(control, num_threads=threads).map(work, shares)
-            done = self._num_gates * stop // max(len(order), 1)
+            done = self._num_gates * (int(batch[-1]) + 1) // len(self.blocks) if stop else 0
             control.reached(done, self._num_gates, self._held())
         return ledgers.sum(axis=0)
 
@@ -189,10 +193,12 @@ class DensePlan:
         if isinstance(self.state, ProductState):
             table = self.state.table[self._qubits]
             along_z, scratch = not table[:, [X, Y]].any(), np.empty(self._largest)
-            read_product(*self.layout[:2], array, table, along_z, self._codes, scratch, parts)
+            for piece in self._pieces(control):
+                read_product(*piece, array, table, along_z, self._codes, scratch, parts)
             return parts, 0.0
         keys, present = self._keys(control), array != 0
-        terms = Terms(keys[present], array[present])
+        terms = Terms(keys.compress(present, axis=0), array[present])
+        control.check()
         readout = self.state.read(self._widened(terms), control)
         add_parts(*terms, readout.expectations, self._codes, parts)
         return parts, readout.standard_error
@@ -201,7 +207,8 @@ class DensePlan:
         """The derivative of the value by each final coefficient."""
         slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
         if isinstance(self.state, ProductState):
-            fill_product(*self.layout[:2], self.state.table[self._qubits], slopes)
+            for piece in self._pieces(control):
+                fill_product(*piece, self.state.table[self._qubits], slopes)
         else:
             terms = self._widened(Terms(self._keys(control)[start:], array[start:]))
             slopes[start:] = self.state.read(terms, control).expectations
@@ -212,8 +219,19 @@ class DensePlan:
         floats = 4 + 2 * width + 2 * num_words(self.state.num_qubits)
         control.require(self.num_bytes + 8 * floats * self.layout.size)
         keys = np.zeros((self.layout.size, width), dtype=np.int64)
-        fill_keys(*self.layout[:2], keys)
+        for piece in self._pieces(control):
+            fill_keys(*piece, keys)
         return keys
+
+    def _pieces(self, control: Control) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The layout's supports and offsets, a run at a time."""
+        supports, offsets = self.layout[:2]
+        start = 0
+        while start < len(supports):
+            control.check()
+            stop = int(offsets.searchsorted(offsets[start] + _PIECE_TRIPLES))
+            yield supports[start:stop], offsets[start : stop + 1]
+            start = stop
 
     def _widened(self, terms: Terms) -> Terms:
         return Terms(remap(terms.keys, self._qubits, self.state.num_qubits), terms.coeffs)

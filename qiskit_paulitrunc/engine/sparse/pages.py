@@ -71,7 +71,7 @@ class Pool:
         self.spare = [np.zeros(1, dtype=np.int64) for _ in range(control.num_threads)]
         self.page_bytes = 8 * (1 + PAGE_ROWS * (width + 1))
         self.num_bytes = 0
-        self._num_pages = 0
+        self._num_pages = self._aside = 0
         self._slabs: list[np.ndarray] = []
         self._buffers: dict[tuple[str, int], np.ndarray] = {}
         self._lock = threading.Lock()
@@ -89,6 +89,11 @@ class Pool:
             self._charge(num_bytes - held)
             self._buffers[key] = np.empty(num_bytes // 8 + 1, dtype=np.int64)
         return self._buffers[key]
+
+    def set_aside(self, num_bytes: int) -> None:
+        """Count memory that the run holds outside the pool, in place of what was last set aside."""
+        self._charge(num_bytes - self._aside)
+        self._aside = num_bytes
 
     def provide(self, thread: int, rows: int, num_buckets: int) -> None:
         """Give a thread the free pages to write this many rows, and room for those it frees."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import product
 from ..control import Control
-from ..paulis import Terms, remap, unpack
+from ..paulis import Terms, num_words, remap, unpack
 from ..product import ProductState
 from ..program import X, Y
 from ..state import State
@@ -136,7 +136,7 @@ class SparsePlan:
 
         while not sweep.finished(position):
             position = step_from(position)
-        slopes, gradient = self._final_slopes(sweep.pool.read(position.store), bound, control)
+        slopes, gradient = self._final_slopes(self._final(sweep, position.store), bound, control)
         by_op, target = np.zeros(sweep.num_ops), position.start
         while checkpoints:
             position = checkpoints.pop()
@@ -161,12 +161,19 @@ class SparsePlan:
             table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
         return table
 
+    def _final(self, sweep: Sweep, store: Store) -> Terms:
+        """All the final terms, if there is also room to read the state with them."""
+        pool = sweep.pool
+        widened = 0 if isinstance(self._state, ProductState) else 2 * num_words(self._num_qubits)
+        pool.control.require(pool.num_bytes + 8 * store.count() * (pool.width + widened + 3))
+        return pool.read(store)
+
     def _read(
         self, sweep: Sweep, store: Store, bound: np.ndarray, control: Control
     ) -> tuple[np.ndarray, float]:
         assert self._state is not None
         if not isinstance(self._state, ProductState):
-            terms, parts = sweep.pool.read(store), np.zeros(NUM_PARTS)
+            terms, parts = self._final(sweep, store), np.zeros(NUM_PARTS)
             readout = self._state.read(self.widened(terms), control)
             product.add_parts(*terms, readout.expectations, self._codes, parts)
             return parts, readout.standard_error

@@ -122,6 +122,7 @@ class Sweep:
 
         The step's input is freed, and the derivatives by its angles are added to ``gradient``.
         """
+        self.pool.set_aside(slopes.keys.nbytes + slopes.coeffs.nbytes)
         later = self.pool.new_store(position.store.partition)
         self.pool.write(later, slopes)
         result = self.pool.new_store(self._single_bucket())
@@ -169,6 +170,7 @@ class Sweep:
 
     def _stored(self, terms: Terms, start: int, growth: float, stride: int) -> Position:
         terms = self._largest(terms)
+        self._control.check()
         store = self.pool.new_store(self._partition(start, len(terms.keys), start + stride))
         self.pool.write(store, terms)
         return Position(store, start, growth, stride)
@@ -216,8 +218,12 @@ class Sweep:
         excess = len(terms.coeffs) - (self._truncation.max_terms or len(terms.coeffs))
         if excess <= 0:
             return terms
+        floats = (self.pool.width + 1) * (2 * len(terms.coeffs) - excess) + 2 * len(terms.coeffs)
+        self._control.require(self.pool.num_bytes + 8 * floats)
+        self._control.check()
         sizes = np.abs(terms.coeffs)
         edge = np.partition(sizes, excess - 1)[excess - 1]
+        self._control.check()
         dropped = sizes < edge * (1 - _TIE)
         tied = np.flatnonzero(~dropped & (sizes <= edge * (1 + _TIE)))
         dropped[tied[np.lexsort(terms.keys[tied].T)[: excess - dropped.sum()]]] = True
