@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from .comparison import Comparison
     from .heavy_hex import Patch
+    from .propagation import Propagation
 
 __all__ = ["plot_comparison", "plot_convergence", "plot_lattice", "plot_terms", "plot_weights"]
 
@@ -127,14 +128,14 @@ def plot_convergence(
     return ax
 
 
-def plot_terms(propagation: Any, *, ax: Axes | None = None) -> Axes:
+def plot_terms(propagation: Propagation, *, ax: Axes | None = None) -> Axes:
     """Draw the number of terms along the circuit, from the result of `propagate`.
 
     The 1-norm discarded so far, if there is any, goes on a second axis at the right.
     """
     ax = _axes(ax)
     ax.plot(propagation.gates_done, propagation.num_terms, color="C0")
-    ax.set(xlabel=_GATES_AXIS, yscale="log")
+    ax.set(xlabel=_GATES_AXIS, yscale="log" if propagation.num_terms.all() else "symlog")
     ax.set_ylabel("terms", color="C0")
     if np.any(propagation.discarded_norm):
         right = ax.twinx()
@@ -144,7 +145,7 @@ def plot_terms(propagation: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_weights(propagation: Any, *, ax: Axes | None = None) -> Axes:
+def plot_weights(propagation: Propagation, *, ax: Axes | None = None) -> Axes:
     """Draw the sum of squared coefficients at each Pauli weight, from the result of `propagate`."""
     ax = _axes(ax)
     from matplotlib.colors import LogNorm

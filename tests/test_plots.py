@@ -1,16 +1,18 @@
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from qiskit.primitives import DataBin, PubResult
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
 from qiskit.transpiler import CouplingMap
 from scipy.spatial.distance import pdist
 
-from qiskit_paulitrunc import heavy_hex, plots
+from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex, plots, propagate
 from qiskit_paulitrunc._lattice import lattice, positions
 from qiskit_paulitrunc.comparison import compare
+
+KICKS = heavy_hex.kicked_ising(0.7, 4, coupling_map=CouplingMap.from_line(5), theta_j=0.9)
 
 
 @pytest.fixture
@@ -60,21 +62,46 @@ def test_comparison_against_simulation(ax):
 
 
 def test_convergence_runs_from_coarse_to_fine(ax):
-    results = [PubResult(DataBin(evs=np.array(v), stds=np.array(0.1))) for v in (0.4, 0.5)]
-    assert plots.plot_convergence([1e-2, 1e-4], results, exact=0.5, ax=ax) is ax
+    cuts, pub = [1e-1, 1e-3], (KICKS, ["IIZII", "IZZII"])
+    results = [PauliTruncEstimator(min_abs_coeff=cut).run([pub]).result()[0] for cut in cuts]
+    assert plots.plot_convergence(cuts, results, exact=0.5, ax=ax) is ax
     assert ax.get_xscale() == "log" and ax.xaxis_inverted()
+    line, _, (bars,) = ax.containers[1]
+    assert line.get_ydata().tolist() == [result.data.evs[1] for result in results]
+    assert np.ptp(bars.get_segments()[0][:, 1]) == pytest.approx(2 * results[0].data.stds[1])
 
 
+def test_terms_show_the_discarded_norm_only_if_there_is_any(ax):
+    exact = propagate(KICKS, "IIZII")
+    assert plots.plot_terms(exact, ax=ax) is ax and ax.figure.axes == [ax]
+    assert ax.lines[0].get_ydata()[[0, -1]].tolist() == [1, len(exact.operator)]
+    truncated = propagate(KICKS, "IIZII", max_weight=2)
+    plots.plot_terms(truncated, ax=ax)
+    assert ax.figure.axes[1].lines[0].get_ydata()[-1] == truncated.discarded_norm[-1] > 0
+
+
+def test_weights_start_at_the_observable_and_keep_its_norm(ax):
+    assert plots.plot_weights(propagate(KICKS, "IZZII"), ax=ax) is ax
+    norms = ax.collections[0].get_array().filled(0)
+    assert norms[:, 0].tolist() == [0, 0, 1, 0, 0, 0]
+    np.testing.assert_allclose(norms.sum(axis=0), 1)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("plot", [plots.plot_terms, plots.plot_weights])
-@pytest.mark.parametrize("checkpoints", [1, 3])
-def test_history(ax, plot, checkpoints):
-    history = SimpleNamespace(
-        gates_done=np.arange(checkpoints),
-        num_terms=np.arange(checkpoints) + 1,
-        discarded_norm=np.arange(checkpoints) / 10,
-        weight_norms=np.eye(checkpoints, 5, k=1),
-    )
-    assert plot(history, ax=ax) is ax and ax.has_data()
+@pytest.mark.parametrize(
+    ("circuit", "observable", "truncation"),
+    [
+        (QuantumCircuit(2), "IZ", {}),
+        (KICKS, "IIIII", {}),
+        (KICKS, SparsePauliOp("IIZII", 0), {}),
+        (KICKS, "IIZII", {"min_abs_coeff": 0.9}),
+    ],
+    ids=["no gates", "identity", "zero", "all dropped"],
+)
+def test_degenerate_histories_are_drawn(ax, plot, circuit, observable, truncation):
+    assert plot(propagate(circuit, observable, **truncation), ax=ax).has_data()
+    ax.figure.draw_without_rendering()
 
 
 @pytest.mark.parametrize(
