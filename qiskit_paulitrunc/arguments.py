@@ -47,8 +47,10 @@ def explicit_truncation(max_weight: Any, min_abs_coeff: Any, max_terms: Any) -> 
     """The truncation that the three settings ask for, or ``None`` if none is set."""
     if max_weight is None and min_abs_coeff is None and max_terms is None:
         return None
+    if max_weight is not None:  # no circuit is this wide, and kernels have 64-bit integers
+        max_weight = min(whole_number(max_weight, "max_weight", least=0), 2**31)
     return Truncation(
-        None if max_weight is None else whole_number(max_weight, "max_weight", least=0),
+        max_weight,
         0.0 if min_abs_coeff is None else real_number(min_abs_coeff, "min_abs_coeff"),
         None if max_terms is None else whole_number(max_terms, "max_terms", least=1),
     )

@@ -128,10 +128,9 @@ class Solver:
             if control.report:
                 control.report(done, gates, terms)
 
-        room = limit - cache_bytes
-        own = Control(control.num_threads, room, control.stop, report, control.count)
+        own = Control(control.num_threads, limit - cache_bytes, control.stop, report, control.count)
         try:
-            yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes, room), own
+            yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes, own), own
         except (OverBudget, MemoryError) as error:
             _logger.debug("%s with %.0f bytes allowed.", type(error).__name__, limit)
             raise MemoryLimitError(_over_limit(limit, gates, *position)) from None

@@ -119,12 +119,7 @@ def test_the_scale_of_an_observable_does_not_matter(scale):
 
 @pytest.mark.parametrize(
     "max_weight",
-    [
-        4,
-        10**6,
-        pytest.param(sys.maxsize, marks=pytest.mark.xfail(reason="It overflows.", strict=True)),
-        pytest.param(10**30, marks=pytest.mark.xfail(reason="It overflows.", strict=True)),
-    ],
+    [4, 10**6, sys.maxsize, 10**30],
 )
 def test_a_weight_that_nothing_exceeds_is_exact(max_weight):
     circuit = brickwork(4, 3, 0)
@@ -337,7 +332,7 @@ def test_any_other_is_refined_to_its_precision(hard):
 
 
 def test_a_precision_of_zero_asks_for_the_exact_value():
-    problem = ising_ring(12, 5, 0, spread=0.3), pauli("Z", [3], 12)
+    problem = ising_ring(13, 4, 0, spread=0.3), pauli("Z", [3], 13)
     assert estimate(*problem).data.stds > 0
     data = estimate(*problem, default_precision=0).data
     assert (data.evs, data.stds) == (pytest.approx(exact_value(*problem), abs=1e-12), 0)

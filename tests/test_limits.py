@@ -14,6 +14,7 @@ from qiskit_paulitrunc.engine.planner import PlanCache
 from qiskit_paulitrunc.gradients import PauliTruncGradient
 
 from .loads import PATIENCE, ising, run_script, scrambler, values, z_on
+from .models import ising_ring
 
 LIMIT_MB = 24
 ZEROS = StabilizerState(QuantumCircuit(24))
@@ -95,10 +96,13 @@ def test_dense_arrays_are_read_in_pieces(state, monkeypatch):
 
 
 def test_blocks_that_do_not_fit_take_the_sparse_engine():
-    pub = scrambler(6, 20)
-    (tight,) = PauliTruncEstimator(max_weight=1, max_memory_mb=2).run([pub]).result()
-    assert tight.metadata["engine"] == "sparse"
-    assert tight.data.evs == pytest.approx(estimate(pub, max_weight=1)[0], abs=1e-13)
+    pub = (ising_ring(6, 100, 0, spread=0.1), "IIIIIZ")
+    tight, roomy = (
+        PauliTruncEstimator(max_weight=2, max_memory_mb=limit).run([pub]).result()[0]
+        for limit in (6, 600)
+    )
+    assert (tight.metadata["engine"], roomy.metadata["engine"]) == ("sparse", "dense")
+    assert tight.data.evs == pytest.approx(roomy.data.evs, abs=1e-13)
 
 
 def test_idle_qubits_take_no_memory():
@@ -128,7 +132,8 @@ def test_the_default_limit_holds_under_a_cap_on_address_space():
     run_script("""
         import resource, psutil, pytest
         from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator
-        from tests.loads import ising, scrambler, values
+        from tests.models import ising_ring
+from tests.loads import ising, scrambler, values
 
         small = [ising(5), scrambler(8, 1)]
         before = values(PauliTruncEstimator(max_weight=3), small)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -43,6 +44,13 @@ class Control:
         """Raise ``CancelledError`` if the run was told to stop."""
         if self.stop[0]:
             raise CancelledError("The job was cancelled.")
+
+    def watched(self, items: Iterable[T]) -> Iterator[T]:
+        """The items, with a look for a stop now and then."""
+        remaining = iter(items)
+        while batch := list(islice(remaining, 4096)):
+            self.check()
+            yield from batch
 
     def reached(self, gates_done: int, gates: int, terms: int) -> None:
         """Record how far the run has got."""

@@ -31,6 +31,8 @@ _BYTES_PER_OP = 400
 _BYTES_PER_BLOCK = 6 * 2048
 #: Blocks that are less dense than this are worth dense arrays only if those are small.
 _THIN, _SMALL_ARRAY = 0.2, 4e6
+#: On this many qubits the arrays of every weight count as small.
+FEW_QUBITS = 12
 #: A Clifford's matrix has one entry in each column.
 _CLIFFORD = 1 / 15 + 1e-9
 #: Dense work that is not worth a trial of the sparse engine.
@@ -88,7 +90,7 @@ class Planner:
         truncate_at: How weight truncation forms layers.
         cache: Where plans outlive the job. It serves one state and one ``truncate_at``.
         cache_bytes: The most that the cache may hold.
-        max_bytes: The most that the engines may take.
+        control: The job's stop signal, and the most memory that the engines may take.
     """
 
     def __init__(
@@ -98,14 +100,14 @@ class Planner:
         truncate_at: str,
         cache: PlanCache,
         cache_bytes: float,
-        max_bytes: float = math.inf,
+        control: Control,
     ) -> None:
         self.program = program
         self.truncate_at = truncate_at
         self.spare_tape = cache.spare_tape
         # Every entry keeps its program alive, so one that is too large gets none that outlive it.
         self._cache = cache if self._program_bytes(2) <= cache_bytes else PlanCache()
-        self._cache_bytes, self._max_bytes = cache_bytes, max_bytes
+        self._cache_bytes, self._control = cache_bytes, control
         self._shared: dict[Hashable, Any] = {}
         self.state: State = state or self._for_program(
             "zeros", lambda: ProductState.zeros(program.num_qubits), 0
@@ -113,10 +115,12 @@ class Planner:
 
     def chain(self) -> Chain | None:
         """The program as two-qubit blocks, if the dense engine can take it and they fit."""
-        program, most = self.program, self._max_bytes / _BYTES_PER_BLOCK
+        program, most = self.program, self._control.max_bytes / _BYTES_PER_BLOCK
         if len(program.ops) > most and self._for_program("blocks", self._count_blocks, 0) > most:
             return None
-        return self._for_program("chain", lambda: Chain(program) if is_chain(program) else None, 1)
+        return self._for_program(
+            "chain", lambda: Chain(program, self._control) if is_chain(program) else None, 1
+        )
 
     def num_active(self) -> int:
         """The number of qubits that the program acts on."""
@@ -188,7 +192,9 @@ class Planner:
             return None
         if self.truncate_at != "blocks" and max_weight < self.program.num_qubits:
             return None
-        most = np.inf if chain.density >= _THIN else _SMALL_ARRAY
+        most = _SMALL_ARRAY
+        if chain.density >= _THIN or self.num_active() <= FEW_QUBITS:
+            most = math.inf
         try:
             plan = DensePlan(chain, keys, max_weight, self.state, control, most)
         except OverBudget as error:

@@ -7,7 +7,7 @@ import numpy as np
 from .control import Control
 from .intrinsics import lowest_bit
 from .jit import allocating_kernel, kernel
-from .paulis import Terms, pack
+from .paulis import Terms, num_words
 from .program import X, Y, Z
 from .state import Readout, State
 
@@ -42,9 +42,11 @@ def symmetries(table: np.ndarray) -> np.ndarray:
     """Keys of the one-qubit Paulis that commute with the product state of a table."""
     present = table[:, 1:] != 0
     qubits, letters = np.nonzero(present.sum(axis=1, keepdims=True) == present)
-    bits = np.zeros((2, len(qubits), len(table)), dtype=bool)
-    bits[:, np.arange(len(qubits)), qubits] = (letters + 1) & 1, (letters + 1) >> 1
-    return pack(*bits)
+    words = num_words(len(table))
+    keys, rows = np.zeros((len(qubits), 2 * words), dtype=np.int64), np.arange(len(qubits))
+    keys[rows, qubits >> 6] = ((letters + 1) & 1) << (qubits & 63)
+    keys[rows, words + (qubits >> 6)] = ((letters + 1) >> 1) << (qubits & 63)
+    return keys
 
 
 def expectations(keys: np.ndarray, table: np.ndarray) -> np.ndarray:

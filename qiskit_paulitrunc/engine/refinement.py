@@ -12,18 +12,20 @@ import numpy as np
 
 from .control import Control, OverBudget
 from .errors import likely_error
+from .planner import FEW_QUBITS
 from .problem import Problem
+from .product import ProductState
 from .truncation import NUM_PARTS, Budget, Outcome, Truncation
 
 _logger = logging.getLogger(__name__)
 
 #: What counts as cheap to do exactly, whatever the precision: in general, and on few qubits.
-_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**16, work=2e8, leeway=32), Budget(work=5e8)
+_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**16, work=2e8, leeway=32), Budget(work=3e8)
 #: The work after which the search for a precision ends: a minute or two on two cores.
-MAX_WORK = 1e10
+MAX_WORK = 6e9
 _NARROW_QUBITS = 11
-#: Up to these many qubits, the sparse engine is as quick, and the dense arrays are still small.
-_SPARSE_EXACT_QUBITS, _DENSE_EXACT_QUBITS = 5, 12
+#: Up to this many qubits, the sparse engine is exact as quickly as the dense one.
+_SPARSE_EXACT_QUBITS = 5
 #: The heaviest observable that a search by weight can be expected to get past.
 _HEAVIEST_FOR_WEIGHT = 4
 #: Blocks with this share of large entries scramble, and are best truncated by weight.
@@ -147,10 +149,13 @@ def _search(
 
 def _exact(problem: Problem, control: Control, budget: Budget) -> Estimate | None:
     """The exact value within a budget. On few qubits, all their strings fit the dense engine."""
-    truncation, num_active = Truncation(), problem.binding.planner.num_active()
-    if _SPARSE_EXACT_QUBITS < num_active <= _DENSE_EXACT_QUBITS and _scrambles(problem):
-        truncation = Truncation(problem.binding.planner.program.num_qubits)
-        budget = budget._replace(terms=math.inf)
+    truncation, planner = Truncation(), problem.binding.planner
+    narrow = _SPARSE_EXACT_QUBITS < planner.num_active() <= FEW_QUBITS
+    if narrow and len(problem.weights) and isinstance(planner.state, ProductState):
+        every_weight = planner.program.num_qubits
+        plan = planner.dense(problem.terms.keys, every_weight, control)
+        if plan and plan.work <= budget.work / 2:
+            truncation = Truncation(every_weight)
     try:
         return summarise(problem, truncation, [problem.run(truncation, control, budget)])
     except OverBudget:

@@ -51,7 +51,6 @@ class Outcome(NamedTuple):
         peak_terms: The most terms held.
         work: The cost, in the units of ``Budget.work``.
         standard_error: The statistical error, for a state known from samples.
-        largest_cut: The largest coefficient that ``max_terms`` dropped.
         engine: ``"sparse"`` or ``"dense"``.
     """
 
@@ -61,7 +60,6 @@ class Outcome(NamedTuple):
     peak_terms: int
     work: float
     standard_error: float = 0.0
-    largest_cut: float = 0.0
     engine: str = "sparse"
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..blocks import layers
+from ..control import Control
 from ..garbage import collector_paused
 from ..program import CHANNEL, Op, Program
 from ..transfer import Runs
@@ -36,12 +37,12 @@ class Chain:
     """
 
     @collector_paused()
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, control: Control) -> None:
         runs: list[tuple[tuple[int, ...], list[Op]]] = []
         truncates: list[bool] = []
         waiting: dict[int, list[Op]] = {}
         latest: dict[int, list[Op]] = {}
-        for layer in layers(program.ops, "blocks"):
+        for layer in control.watched(layers(control.watched(program.ops), "blocks")):
             if not layer.qubits:
                 waiting.setdefault(layer.ops[0].qubits[0], []).extend(layer.ops)
                 continue
@@ -60,6 +61,7 @@ class Chain:
         self.truncates = np.array(truncates[::-1], dtype=bool)
         self.runs = Runs(runs)
         self.num_gates = len(program.ops)
+        control.check()
         generic = np.random.default_rng(0).uniform(0.3, 1.2, program.num_slots)
         linking = self.runs.matrices(generic)[self.pairs[:, 1] >= 0, 1:, 1:]
         self.density = float((np.abs(linking) > 0.02).mean()) if len(linking) else 0.0

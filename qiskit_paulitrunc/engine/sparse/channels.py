@@ -5,15 +5,15 @@ from __future__ import annotations
 from ..intrinsics import lowest_bit, popcount, scalar, shifted
 from ..jit import Pointer, pasted, subkernel, wide
 from .bucket import (
+    LOST,
+    LOST_SQUARES,
     SLOTS,
     Bucket,
     append,
     find,
-    may_hold,
     multiply_columns,
     sign_of,
 )
-from .pages import linear_hash
 from .rules import (
     Rules,
     add,
@@ -21,7 +21,6 @@ from .rules import (
     drop,
     drop_if_small,
     keeps,
-    lose,
     product_rank,
     record,
     scale,
@@ -86,6 +85,7 @@ def transfer(
     rules: Rules,
     count: int,
     offsets: Pointer,
+    codes: Pointer,
     signs: Pointer,
     num_offsets: int,
     tables: Pointer,
@@ -96,10 +96,10 @@ def transfer(
     """
     live = wide(0)
     for index in range(count):
-        bucket.hits[live] = bucket.hits[index]
+        bucket.likely[live] = bucket.hits[index]
         live += bucket.coeffs[bucket.hits[index]] != 0
     for index in range(live):
-        slot = wide(bucket.hits[index])
+        slot = bucket.hits[index] = wide(bucket.likely[index])
         planes, bit, local = shifted(bucket.planes, 4 * (slot >> 6)), slot & 63, 0
         for probe in range(4):
             local |= (planes[probe] >> bit & 1) << probe
@@ -109,10 +109,8 @@ def transfer(
         record(bucket, rules, (float(slot), copy, tables[local], 0.0, 1.0, 0.0, 0.0, 0.0))
     first_new = bucket.counts[SLOTS]
     for offset in range(num_offsets):
-        factors = shifted(tables, 16 * (offset + 1))
-        _add_products(
-            bucket, rules, live, shifted(offsets, offset * bucket.width), signs[offset], factors
-        )
+        string, factors = shifted(offsets, offset * bucket.width), shifted(tables, 16 * offset + 16)
+        _add_products(bucket, rules, live, string, codes[offset], signs[offset], factors)
     for index in range(live):
         drop_if_small(bucket, rules, wide(bucket.hits[index]))
     for slot in range(first_new, bucket.counts[SLOTS]):
@@ -121,28 +119,36 @@ def transfer(
 
 @pasted
 def _add_products(
-    bucket: Bucket, rules: Rules, count: int, string: Pointer, sign: float, factors: Pointer
+    bucket: Bucket,
+    rules: Rules,
+    count: int,
+    string: Pointer,
+    code: int,
+    sign: float,
+    factors: Pointer,
 ) -> None:
-    multiply_columns(bucket, string)
-    code, sources = linear_hash(bucket.hash_table, string, bucket.width), 0
+    """Add each hit times one offset. A product that is below the threshold is not looked up."""
+    sources, lost, squares = 0, 0.0, 0.0
     for index in range(count):
+        amount = abs(factors[bucket.partners[index]] * bucket.saved[index])
+        rank = product_rank(bucket, rules, wide(bucket.hits[index]), string)
+        kept = keeps(rules, amount, rank)
         bucket.singles[sources] = index
-        sources += factors[bucket.partners[index]] != 0
+        sources += kept
+        lost += amount * (not kept)
+        squares += (amount * rank) ** 2 * (not kept)
+    bucket.tally[LOST] += lost
+    bucket.tally[LOST_SQUARES] += squares
+    if sources:
+        multiply_columns(bucket, string)
     for source in range(sources):
         index = bucket.singles[source]
         slot = wide(bucket.hits[index])
         factor = sign * sign_of(bucket, slot) * factors[bucket.partners[index]]
-        amount, target = factor * bucket.saved[index], wide(-1)
-        if may_hold(bucket, bucket.hashes[slot] ^ code):
-            key = shifted(bucket.keys, slot * bucket.width)
-            target = find(bucket, key, string, bucket.hashes[slot] ^ code)
-        if target < 0 or bucket.coeffs[target] == 0:
-            rank = product_rank(bucket, rules, slot, string)
-            if not keeps(rules, amount, rank):
-                lose(bucket, amount, rank)
-                continue
-            if target < 0:
-                target = append(bucket, slot, string, code, rank)
+        amount, key = factor * bucket.saved[index], shifted(bucket.keys, slot * bucket.width)
+        target = find(bucket, key, string, bucket.hashes[slot] ^ code)
+        if target < 0:
+            target = append(bucket, slot, string, code, product_rank(bucket, rules, slot, string))
         held = bucket.coeffs[target]
         assign(bucket, target, add(rules, held, amount, abs(held) + abs(amount)))
         copy = float(bucket.capacity + index)

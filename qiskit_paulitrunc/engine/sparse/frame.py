@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from ..paulis import Tableau, num_words
+from ..program import X, Z
 from ..transfer import POWERS
 
 #: ``(bits, power)`` is ``1j ** power`` times X on the low half of the bits, times Z on the high.
@@ -27,6 +28,11 @@ class Frame:
         self.half = 64 * num_words(num_qubits)
         self._rows: dict[int, list[Pauli]] = {}
 
+    @property
+    def num_bytes(self) -> int:
+        """About the memory of the images, and of their tableau."""
+        return 3 * len(self._rows) * self.half // 2
+
     def image(self, qubits: Sequence[int], letters: Sequence[int]) -> Pauli:
         """The image of a string."""
         result = (self._rows.get(qubits[0]) or self._add(qubits[0]))[letters[0]]
@@ -34,6 +40,18 @@ class Frame:
             row = self._rows.get(qubits[site]) or self._add(qubits[site])
             result = self._times(result, row[letters[site]], 0)
         return result
+
+    def probes(self, qubits: Sequence[int]) -> list[int]:
+        """The images of Z and X on each qubit, which anticommute with its x and z bits."""
+        probes: list[int] = []
+        for qubit in qubits:
+            row = self._rows.get(qubit) or self._add(qubit)
+            probes += row[Z][0], row[X][0]
+        return probes
+
+    def anticommute(self, left: int, right: int) -> bool:
+        """Whether two strings anticommute."""
+        return bool((left >> self.half & right ^ right >> self.half & left).bit_count() & 1)
 
     def sign(self, pauli: Pauli) -> int:
         """The sign of a Hermitian string, relative to its key."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
 from itertools import permutations, product
 
@@ -12,9 +13,11 @@ from ..program import BARRIER, CHANNEL, QUARTER_TURN, ROTATION, UNITARY, Op, spl
 from ..transfer import POWERS
 
 _Turns = tuple[tuple[int, float], ...]
+#: The matrix of a channel and what follows it. Equal runs share one, which is then split only once.
+_Products = dict[tuple[int, object], np.ndarray]
 
 
-def fuse_one_qubit_runs(ops: list[Op], truncate_at: str | None) -> list[Op]:
+def fuse_one_qubit_runs(ops: Iterable[Op], truncate_at: str | None) -> list[Op]:
     """Return equivalent operations, with the same truncated value.
 
     A transpiler writes small rotations as Euler angles that are large and nearly cancel. Going
@@ -24,6 +27,7 @@ def fuse_one_qubit_runs(ops: list[Op], truncate_at: str | None) -> list[Op]:
     """
     fused: list[Op] = []
     runs: dict[int, list[Op]] = {}
+    products: _Products = {}
     for op in _expanded(ops):
         if len(op.qubits) == 1 and op.kind == ROTATION and op.slot < 0:
             runs.setdefault(op.qubits[0], []).append(op)
@@ -35,52 +39,53 @@ def fuse_one_qubit_runs(ops: list[Op], truncate_at: str | None) -> list[Op]:
             continue
         for qubit in list(runs) if op.kind == BARRIER else op.qubits:
             if qubit in runs:
-                fused += _fused(runs.pop(qubit))
+                fused += _fused(runs.pop(qubit), products)
         fused.append(op)
     for run in runs.values():
-        fused += _fused(run)
+        fused += _fused(run, products)
     return fused
 
 
-def _expanded(ops: list[Op]) -> list[Op]:
-    """Write unitaries as rotations. One by no angle keeps a product gate's place as a block."""
-    expanded: list[Op] = []
+def _expanded(ops: Iterable[Op]) -> Iterator[Op]:
+    """Write unitaries as rotations. The compiler gives even a product one on both qubits."""
     for op in ops:
-        if op.kind != UNITARY:
-            expanded.append(op)
-            continue
-        expanded += op.rotations
-        if all(len(rotation.qubits) == 1 for rotation in op.rotations):
-            expanded.append(Op(ROTATION, op.qubits, (1, 1)))
-    return expanded
+        if op.kind == UNITARY:
+            yield from op.rotations
+        else:
+            yield op
 
 
-def _fused(run: list[Op]) -> list[Op]:
+def _fused(run: list[Op], products: _Products) -> list[Op]:
     if len(run) < 3:
         return run
     if any(op.kind == CHANNEL for op in run):
-        return _merge_channels(run)
+        return _merge_channels(run, products)
     turns = _gentlest(tuple((op.letters[0], op.angle) for op in run))
     if turns is None:
         return run
     return [Op(ROTATION, run[0].qubits, (letter,), angle) for letter, angle in turns or [(1, 0.0)]]
 
 
-def _merge_channels(run: list[Op]) -> list[Op]:
+def _merge_channels(run: list[Op], products: _Products) -> list[Op]:
     """Move each channel through the Cliffords after it, into the next channel."""
     merged: list[Op] = []
     pending: np.ndarray | None = None
     for op in run:
-        if op.matrix is not None:
-            pending = op.matrix if pending is None else pending @ op.matrix
-            continue
-        if pending is not None and split_angle(op.angle)[1]:
+        if pending is None:
+            pending = op.matrix
+        elif op.matrix is None and split_angle(op.angle)[1]:
             merged.append(Op(CHANNEL, op.qubits, matrix=pending))
             pending = None
-        elif pending is not None:
-            turn = _matrix(op.letters[0], op.angle)
-            pending = turn.T @ pending @ turn
-        merged.append(op)
+        else:
+            key = id(pending), op[2:4] if op.matrix is None else id(op.matrix)
+            if key not in products and op.matrix is not None:
+                products[key] = pending @ op.matrix
+            elif key not in products:
+                turn = _matrix(op.letters[0], op.angle)
+                products[key] = turn.T @ pending @ turn
+            pending = products[key]
+        if op.matrix is None:
+            merged.append(op)
     return merged if pending is None else [*merged, Op(CHANNEL, run[0].qubits, matrix=pending)]
 
 

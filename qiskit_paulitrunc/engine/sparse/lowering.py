@@ -11,7 +11,7 @@ from ..blocks import Layer, layers
 from ..control import Control
 from ..garbage import collector_paused
 from ..paulis import Tableau
-from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, Z, split_angle
+from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, split_angle
 from ..transfer import POWERS, Angles
 from .frame import Frame
 from .fusion import fuse_one_qubit_runs
@@ -20,6 +20,11 @@ from .schedule import CUT, DAMP, ROTATE, ROTATE_CAPPED, TRANSFER_1, TRANSFER_2, 
 #: A multi-qubit rotation this close to a Clifford becomes that Clifford and a small rotation, so
 #: that ranking sees how little it branches. One that is further stays, and keeps its terms local.
 _NEAR_CLIFFORD = 0.4
+#: About what Python's objects take for each entry while a schedule is made.
+_ENTRY_BYTES = 700
+#: By offset and local index: the index that their product has, and its sign.
+_LOCAL = np.arange(16)
+_TARGETS, _SIGNS = _LOCAL ^ _LOCAL[:, None], 1 - (POWERS.T & 2)
 
 
 class Lowered(NamedTuple):
@@ -49,17 +54,17 @@ def lower(
         truncate_at: How weight truncation forms layers. Without it, weights need not be kept, so
             every Clifford goes into the frame; with it, only one-qubit Cliffords do.
         product: The table of a product state, which then takes the leading one-qubit gates.
-        control: Polled for a stop.
+        control: Polled for a stop, and for the memory limit.
     """
     builder = _Builder(program.num_qubits, truncate_at is not None, product, control)
-    ops = fuse_one_qubit_runs(program.ops, truncate_at)
+    ops = fuse_one_qubit_runs(control.watched(program.ops), truncate_at)
     if truncate_at is None:
         builder.add(ops)
     elif truncate_at == "blocks":
-        for layer in layers(ops, "blocks"):
+        for layer in layers(control.watched(ops), "blocks"):
             builder.add_block(layer)
     else:
-        for layer in layers(ops, "barriers"):
+        for layer in layers(control.watched(ops), "barriers"):
             builder.add_between_barriers(layer)
     return builder.finish(len(program.ops))
 
@@ -97,10 +102,11 @@ class _Builder:
     def add(self, ops: Iterable[Op], in_block: bool = False) -> None:
         """Add operations. Cliffords on several qubits go into the frame where that is allowed."""
         linking = in_block or not self._by_weight
-        stop = self._control.stop
         for count, op in enumerate(ops):
-            if not count & 1023 and stop[0]:
+            if not count & 255:
                 self._control.check()
+                held = len(self._entries) * (_ENTRY_BYTES + self._frame.half)
+                self._control.require(held + self._frame.num_bytes)
             if op.kind == ROTATION:
                 self._add_rotation(op, linking or len(op.qubits) == 1)
             else:
@@ -115,11 +121,7 @@ class _Builder:
         self.add(block.ops, len(block.qubits) == 2)
         if len(block.qubits) == 2:
             for bits in self._frame.localise(*block.qubits):
-                level = self._flatten(block.qubits)
-                if bits & ~self._along_z:
-                    self._flatten(
-                        block.qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1
-                    )
+                self._add_linking_turn(bits, block.qubits, start)
         changing = [
             entry for entry in self._reweighing if entry[0] != ROTATE or entry[2:4] != [0, 0]
         ]
@@ -159,6 +161,19 @@ class _Builder:
             Angles(np.array(columns[2], dtype=float), np.array(columns[3], dtype=float), slots),
         )
         return Lowered(self._frame.tableau(), schedule, self._leading, num_gates)
+
+    def _add_linking_turn(self, bits: int, qubits: tuple[int, ...], start: int) -> None:
+        """End a block with a quarter turn, as a part of an equal rotation in it if there is one."""
+        level = self._flatten(qubits)
+        if not bits & ~self._along_z:
+            return
+        for entry in reversed(self._entries[start:]):
+            if entry[0] != ROTATE or self._frame.anticommute(entry[6][0], bits):
+                break
+            if entry[6][0] == bits:
+                entry[2] += QUARTER_TURN
+                return
+        self._flatten(qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1)
 
     def _add_rotation(self, op: Op, into_frame: bool) -> None:
         _, qubits, letters, angle, slot, _, _ = op
@@ -242,7 +257,8 @@ class _Builder:
 
     def _flatten(self, qubits: tuple[int, ...], level: int = 0) -> int:
         """Give every letter of the qubits one level, which nothing earlier is above."""
-        level = max(level, *(max(self._ready[qubit]) for qubit in qubits))
+        for qubit in qubits:
+            level = max(level, *self._ready[qubit])
         for qubit in qubits:
             self._ready[qubit] = [0, level, level, level]
         return level
@@ -258,7 +274,7 @@ class _Builder:
         if self._fresh and len(op.qubits) == 1 and self._lead_channel(op.qubits[0], op.matrix):
             return
         row, offsets, _ = self._channels.get(id(op.matrix)) or self._tabulate(op.matrix)
-        probes = [frame.image((qubit,), (k,))[0] for qubit in op.qubits for k in (Z, X)]
+        probes = frame.probes(op.qubits)
         images = [frame.image(op.qubits, (offset & 3, offset >> 2)) for offset in offsets]
         moving = [bits for bits, _ in images]
         reweighs = self._by_weight and bool(offsets)
@@ -289,11 +305,10 @@ class _Builder:
         The kernel multiplies a term by the offset and keeps the sign of that product, so each
         entry takes the sign of the same product on the channel's own qubits.
         """
-        local = np.arange(len(matrix))
-        table = np.zeros((len(matrix), 16))
-        signs = 1 - (POWERS[local, local[:, None]] & 2)
-        table[:, local] = matrix[local ^ local[:, None], local] * signs
-        offsets = [int(offset) for offset in np.flatnonzero(table.any(axis=1)) if offset]
+        size = len(matrix)
+        table = np.zeros((size, 16))
+        table[:, :size] = matrix[_TARGETS[:size, :size], _LOCAL[:size]] * _SIGNS[:size, :size]
+        offsets = (np.flatnonzero(table[1:].any(axis=1)) + 1).tolist()
         self._channels[id(matrix)] = (len(self._tables), offsets, matrix)
         self._tables.extend(table[[0, *offsets]])
         return self._channels[id(matrix)]

@@ -108,7 +108,6 @@ class SparsePlan:
             int(tally[PEAK]),
             tally[WORK],
             standard_error,
-            sweep.largest_cut,
         )
 
     def gradient(

@@ -134,7 +134,8 @@ def _apply(bucket: Bucket, rules: Rules, ops: Bound, op: int) -> int:
         offsets = shifted(string, num_probes * width)
         signs = shifted(pointer(ops.signs), first + num_probes)
         tables = shifted(pointer(ops.tables), 16 * pointer(ops.rows)[op])
-        transfer(bucket, rules, count, offsets, signs, branches, tables)
+        codes = shifted(pointer(ops.codes), first + num_probes)
+        transfer(bucket, rules, count, offsets, codes, signs, branches, tables)
     return DONE
 
 

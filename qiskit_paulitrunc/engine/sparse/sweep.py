@@ -25,6 +25,8 @@ _BUCKET_TERMS = 4096
 _SINGLE_BUCKET_TERMS = 6000
 #: How far past ``max_terms`` the terms may grow before they are cut back.
 _OVERSHOOT = 4
+#: The share of the last cut's size below which the next step makes no terms.
+_FLOOR = 0.2
 #: Coefficients this close are equal but for rounding, which must not decide what is kept.
 _TIE = 1e-12
 _NO_REACH = np.empty((0, 2))
@@ -51,7 +53,6 @@ class Sweep:
 
     Attributes:
         tally: Totals, laid out like ``Bucket.tally``.
-        largest_cut: The largest coefficient that ``max_terms`` dropped.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Sweep:
         self.num_ops = len(angles)
         self.pool = Pool(width, control)
         self.tally = np.zeros(4)
-        self.largest_cut = 0.0
+        self._floors: dict[int, float] = {}
         self._bound = Bound(
             *schedule[:6], schedule.angles.slots, turns, key_hash(width), route.codes
         )
@@ -151,25 +152,33 @@ class Sweep:
         return Position(result, end, growth, position.stride)
 
     def _advance_and_cut(self, position: Position, max_terms: int) -> Position:
-        """Take as many operations as keep the terms within a few times the limit, then cut."""
-        most, stride = float(_OVERSHOOT * max_terms), position.stride
+        """Take as many operations as keep the terms within a few times the limit, then cut.
+
+        Terms far below the last cut are not made at all, unless that leaves too few.
+        """
+        start, most, stride = position.start, float(_OVERSHOOT * max_terms), position.stride
+        before = self.tally.copy()
         while True:
-            self._balance(position, position.start + stride)
+            self._balance(position, start + stride)
             try:
                 following = self._forward(position._replace(stride=stride), most, False)
-                break
             except Overgrown:
-                stride = min(stride, position.store.partition.end - position.start) // 2
+                stride = min(stride, position.store.partition.end - start) // 2
                 if not stride:
                     most, stride = math.inf, 1
-        stride = following.start - position.start
-        if 2 * following.store.count() <= most:
-            stride *= 2
+                continue
+            made = following.store.count()
+            if made >= max_terms or not self._floors.get(start) or self.tally[LOST] == before[LOST]:
+                break
+            self.pool.free(following.store)
+            self.tally[:], self._floors[start] = before, 0.0
+        stride = (following.start - start) * (2 if 2 * made <= most else 1)
         terms = self.pool.read(following.store)
         return self._stored(terms, following.start, following.growth, stride)
 
     def _stored(self, terms: Terms, start: int, growth: float, stride: int) -> Position:
-        terms = self._largest(terms)
+        terms, edge = self._largest(terms)
+        self._floors.setdefault(start, _FLOOR * edge)
         self._control.check()
         store = self.pool.new_store(self._partition(start, len(terms.keys), start + stride))
         self.pool.write(store, terms)
@@ -180,7 +189,7 @@ class Sweep:
         return Step(
             position.start,
             end,
-            max(truncation.min_abs_coeff, 1e-290),
+            max(truncation.min_abs_coeff, self._floors.get(position.start, 0.0), 1e-290),
             2**62 if truncation.max_weight is None else truncation.max_weight,
             self._ranking.reach(position.start) if self._ranking else _NO_REACH,
             8.0 if may_end_early else 2 * position.growth,
@@ -213,11 +222,11 @@ class Sweep:
     def _single_bucket(self) -> Partition:
         return Partition(self.num_ops, 1, self._bound.hash_table)
 
-    def _largest(self, terms: Terms) -> Terms:
-        """The ``max_terms`` largest terms. Ties go by key, so the order of terms plays no part."""
+    def _largest(self, terms: Terms) -> tuple[Terms, float]:
+        """The ``max_terms`` largest terms, and the largest size dropped. Ties go by key."""
         excess = len(terms.coeffs) - (self._truncation.max_terms or len(terms.coeffs))
         if excess <= 0:
-            return terms
+            return terms, 0.0
         floats = (self.pool.width + 1) * (2 * len(terms.coeffs) - excess) + 2 * len(terms.coeffs)
         self._control.require(self.pool.num_bytes + 8 * floats)
         self._control.check()
@@ -227,8 +236,7 @@ class Sweep:
         dropped = sizes < edge * (1 - _TIE)
         tied = np.flatnonzero(~dropped & (sizes <= edge * (1 + _TIE)))
         dropped[tied[np.lexsort(terms.keys[tied].T)[: excess - dropped.sum()]]] = True
-        self.largest_cut = max(self.largest_cut, float(edge))
-        return self._without(terms, dropped)
+        return self._without(terms, dropped), float(edge)
 
     def _without(self, terms: Terms, dropped: np.ndarray) -> Terms:
         self.tally[LOST] += np.abs(terms.coeffs[dropped]).sum()

@@ -1,0 +1,157 @@
+"""How the engines scale and start: ``python benchmarks/engines.py``. It needs no peers."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
+from io import StringIO
+
+import numpy as np
+from measure import report
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
+from qiskit.primitives import StatevectorEstimator
+from qiskit.quantum_info import SparsePauliOp
+from workloads import WORKLOADS, Workload, haar_staircase, pauli
+
+from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc.engine.problem import Problem
+
+START_UP = """
+import time
+from qiskit import QuantumCircuit
+start = time.perf_counter()
+from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex
+pub = heavy_hex.kicked_ising(1.2, 5), heavy_hex.kim_observable("3b")
+PauliTruncEstimator().run([pub]).result()
+print(time.perf_counter() - start)
+"""
+
+
+def fastest(*runs: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The least time of each, taken in turns so that a drifting machine treats them alike."""
+    times = np.empty((repeats, len(runs)))
+    for repeat in range(repeats):
+        for index, run in enumerate(runs):
+            start = time.perf_counter()
+            run()
+            times[repeat, index] = time.perf_counter() - start
+    return times.min(axis=0).tolist()
+
+
+def runner(work: Workload, estimator: object = None, **options: object) -> Callable[[], object]:
+    """A run on this estimator, or on a new one each time."""
+    pub = (work.circuit, work.observable, work.parameter_values)
+    return lambda: (estimator or PauliTruncEstimator(**options)).run([pub]).result()[0]
+
+
+def machine() -> None:
+    source, target = np.ones(2**26), np.zeros(2**26)
+    (seconds,) = fastest(lambda: np.copyto(target, source))
+    rate = 2 * source.nbytes / seconds / 1e9
+    print(f"Memory bandwidth of one thread, read plus write: {rate:.0f} GB/s")
+
+
+def sweeps_of(run: Callable[[], object]) -> list[tuple[float, float]]:
+    """The seconds and the work of each sweep of a run. The first is the value's own."""
+    found, original = [], Problem.run
+
+    def timed(*arguments: object) -> object:
+        start = time.perf_counter()
+        outcome = original(*arguments)
+        found.append((time.perf_counter() - start, outcome.work))
+        return outcome
+
+    Problem.run = timed
+    try:
+        run()
+    finally:
+        Problem.run = original
+    return found
+
+
+def per_term() -> None:
+    print("\n| workload, one thread | peak terms | ns per update | bytes per term | stds adds |")
+    print("|---|--:|--:|--:|--:|")
+    staircase = lambda side: Workload(haar_staircase(side, 3), pauli("Z", [0], side**2))  # noqa: E731
+    rows = [("kicked-ising", {"min_abs_coeff": value}) for value in (2e-4, 5e-5)]
+    rows += [("tilted-ising", {"min_abs_coeff": value}) for value in (1e-6, 1e-7)]
+    rows += [("heavy-hex-k5", {"max_weight": 5})]
+    rows += [(side, {"max_weight": 4}) for side in (6, 8)]
+    for name, options in rows:
+        work = staircase(name) if isinstance(name, int) else WORKLOADS[name]()
+        run = runner(work, PauliTruncEstimator(num_threads=1, **options))
+        metadata = run().metadata
+        with redirect_stdout(StringIO()) as printed:
+            report(lambda run=run: float(run().data.evs))
+        memory = (json.loads(printed.getvalue())["memory_mb"] or np.nan) * 2**20
+        (seconds, updates), *checks = min((sweeps_of(run) for _ in range(3)), key=lambda s: s[0])
+        updates *= 16 if metadata["engine"] == "dense" else 1
+        label = f"{name} × {name} staircase" if isinstance(name, int) else name
+        setting = ", ".join(f"{key}={value:g}" for key, value in options.items())
+        print(
+            f"| {label}, `{setting}` | {metadata['peak_terms']:,} | {1e9 * seconds / updates:.2g} "
+            f"| {memory / metadata['peak_terms']:.0f} | {sum(s for s, _ in checks) / seconds:.0%} |"
+        )
+
+
+def threads() -> None:
+    """Beside work that shares nothing, since the cores of a virtual machine may not be whole."""
+    data = bytes(2**26)
+
+    def hashing(count: int) -> None:
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(hashlib.blake2b, [data] * 4))
+
+    print("\n| workload | two threads against one | independent hashing, at the same time |")
+    print("|---|--:|--:|")
+    rows = [("heavy-hex-k5", {"max_weight": 5}), ("kicked-ising", {"min_abs_coeff": 1e-4})]
+    for name, options in [*rows, ("staircase-k4", {"max_weight": 4})]:
+        runs = [runner(WORKLOADS[name](), num_threads=count, **options) for count in (1, 2)]
+        one, two, alone, pair = fastest(*runs, lambda: hashing(1), lambda: hashing(2))
+        print(f"| {name} | {one / two:.2f}× | {alone / pair:.2f}× |")
+
+
+def idle_qubits() -> None:
+    work = WORKLOADS["kicked-ising"]()
+    wide = QuantumCircuit(1397).compose(work.circuit, range(0, 1397, 11))
+    padded = Workload(wide, pauli("Z", [62 * 11], 1397))
+    plain, idle = fastest(*(runner(each, min_abs_coeff=2e-4) for each in (work, padded)))
+    print(f"\nkicked-ising with 1,270 idle qubits added: {idle / plain:.2f} times the time")
+
+
+def small_circuits() -> None:
+    circuit, observable = efficient_su2(4), SparsePauliOp(["ZZII", "IXXI", "IIYY"])
+    values = np.random.default_rng(0).uniform(-np.pi, np.pi, (1000, circuit.num_parameters))
+    estimators = PauliTruncEstimator(), StatevectorEstimator()
+    for count, repeats in ((1, 100), (1000, 3)):
+        pubs = [(circuit, observable, row) for row in values[:count]]
+        runs = [lambda each=each, pubs=pubs: each.run(pubs).result() for each in estimators]
+        ours, theirs = (1e3 * seconds for seconds in fastest(*runs, repeats=repeats))
+        print(
+            f"efficient_su2(4), {count} pubs: {ours:.3g} ms; StatevectorEstimator {theirs:.3g} ms"
+        )
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        for title in ("First run, compiling its kernels", "A later process"):
+            command = [sys.executable, "-c", START_UP]
+            done = subprocess.run(
+                command, env=environment, capture_output=True, text=True, check=True
+            )
+            print(f"{title}: {float(done.stdout):.1f} s from importing Qiskit to the first value")
+
+
+if __name__ == "__main__":
+    for part in (machine, per_term, threads, idle_qubits, small_circuits, start_up):
+        part()
