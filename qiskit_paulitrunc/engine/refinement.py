@@ -20,7 +20,7 @@ from .truncation import NUM_PARTS, Budget, Outcome, Truncation
 _logger = logging.getLogger(__name__)
 
 #: What counts as cheap to do exactly, whatever the precision: in general, and on few qubits.
-_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**16, work=2e8, leeway=32), Budget(work=3e8)
+_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**13, work=2e8, leeway=256), Budget(work=3e8)
 #: The work after which the search for a precision ends: a minute or two on two cores.
 MAX_WORK = 6e9
 _NARROW_QUBITS = 11

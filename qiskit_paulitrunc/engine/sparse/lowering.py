@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, split_
 from ..transfer import POWERS, Angles
 from .frame import Frame
 from .fusion import fuse_one_qubit_runs
+from .levels import Levels
 from .schedule import CUT, DAMP, ROTATE, ROTATE_CAPPED, TRANSFER_1, TRANSFER_2, Schedule
 
 #: A multi-qubit rotation this close to a Clifford becomes that Clifford and a small rotation, so
@@ -58,23 +60,23 @@ def lower(
     """
     builder = _Builder(program.num_qubits, truncate_at is not None, product, control)
     ops = fuse_one_qubit_runs(control.watched(program.ops), truncate_at)
-    if truncate_at is None:
-        builder.add(ops)
-    elif truncate_at == "blocks":
+    if truncate_at == "barriers":
+        for layer in layers(control.watched(ops), "barriers"):
+            builder.add_between_barriers(layer)
+    elif truncate_at or any(
+        len(op.qubits) == 2 and op.slot < 0 and _is_quarter_turn(op) for op in ops
+    ):
         for layer in layers(control.watched(ops), "blocks"):
             builder.add_block(layer)
     else:
-        for layer in layers(control.watched(ops), "barriers"):
-            builder.add_between_barriers(layer)
+        builder.add(ops)
     return builder.finish(len(program.ops))
 
 
 class _Builder:
-    """Walks forward in time, and gives each operation the earliest level that it can have.
+    """Walks forward in time, and rewrites each operation in the frame.
 
-    ``_ready[q][letter]`` is the lowest level open to a rotation with that letter on qubit ``q``.
-    Sorting by level turns any valid gate order into long runs of commuting rotations. Under
-    weight truncation, whatever changes a weight keeps its place through ``_floor``.
+    Under weight truncation, whatever changes a weight keeps its place through ``_floor``.
     """
 
     def __init__(
@@ -83,8 +85,8 @@ class _Builder:
         self._frame = Frame(num_qubits)
         self._by_weight = by_weight
         self._control = control
-        self._ready = [[0, 0, 0, 0] for _ in range(num_qubits)]
-        self._floor = 0
+        self._levels = Levels(self._frame)
+        self._floor = self._count = 0
         # Each entry is [kind, level, angle or factor, sign, slot, table row, strings, signs].
         self._entries: list[list] = []
         self._latest: dict[int, list] = {}
@@ -102,8 +104,9 @@ class _Builder:
     def add(self, ops: Iterable[Op], in_block: bool = False) -> None:
         """Add operations. Cliffords on several qubits go into the frame where that is allowed."""
         linking = in_block or not self._by_weight
-        for count, op in enumerate(ops):
-            if not count & 255:
+        for op in ops:
+            self._count += 1
+            if not self._count & 255:
                 self._control.check()
                 held = len(self._entries) * (_ENTRY_BYTES + self._frame.half)
                 self._control.require(held + self._frame.num_bytes)
@@ -114,14 +117,15 @@ class _Builder:
 
     def add_block(self, block: Layer) -> None:
         """Add one block, or one-qubit gates, and the truncation that follows going backward."""
-        if not block.qubits:
-            self.add(block.ops)
-            return
         start, self._reweighing = len(self._entries), []
-        self.add(block.ops, len(block.qubits) == 2)
-        if len(block.qubits) == 2:
-            for bits in self._frame.localise(*block.qubits):
-                self._add_linking_turn(bits, block.qubits, start)
+        if len(block.qubits) == 2 and len(block.ops) > 1:
+            self._levels.open_block(block.qubits)
+            self.add(block.ops, in_block=True)
+            for bits in self._frame.localise(*block.qubits) if self._by_weight else ():
+                self._add_linking_turn(bits, start)
+            self._levels.close_block()
+        else:
+            self.add(block.ops)
         changing = [
             entry for entry in self._reweighing if entry[0] != ROTATE or entry[2:4] != [0, 0]
         ]
@@ -162,9 +166,8 @@ class _Builder:
         )
         return Lowered(self._frame.tableau(), schedule, self._leading, num_gates)
 
-    def _add_linking_turn(self, bits: int, qubits: tuple[int, ...], start: int) -> None:
+    def _add_linking_turn(self, bits: int, start: int) -> None:
         """End a block with a quarter turn, as a part of an equal rotation in it if there is one."""
-        level = self._flatten(qubits)
         if not bits & ~self._along_z:
             return
         for entry in reversed(self._entries[start:]):
@@ -173,7 +176,7 @@ class _Builder:
             if entry[6][0] == bits:
                 entry[2] += QUARTER_TURN
                 return
-        self._flatten(qubits, self._emit_rotation(bits, level, QUARTER_TURN, 0, -1) + 1)
+        self._emit_rotation(bits, (), (), QUARTER_TURN, 0, -1)
 
     def _add_rotation(self, op: Op, into_frame: bool) -> None:
         _, qubits, letters, angle, slot, _, _ = op
@@ -190,7 +193,7 @@ class _Builder:
         if turns:
             self._frame.turn(qubits, letters, turns)
         if turns & 1:
-            self._turn_levels(qubits, letters)
+            self._levels.turn(qubits, letters)
 
     def _place_rotation(
         self, qubits: tuple[int, ...], letters: tuple[int, ...], angle: float, slot: int
@@ -207,29 +210,28 @@ class _Builder:
                 letter = frame.letter(bits, qubit)
                 self._lead(qubit, _signed_rotation(qubit, letter, angle, slot, sign))
                 return
-        ready = self._ready
-        level = 0
-        for qubit, letter in zip(qubits, letters, strict=True):
-            level = max(level, ready[qubit][letter])
-        level = self._emit_rotation(bits, level, sign * angle, sign * (slot >= 0), slot)
-        for qubit, letter in zip(qubits, letters, strict=True):
-            row = ready[qubit]
-            for other in (letter % 3 + 1, (letter + 1) % 3 + 1):
-                if row[other] <= level:
-                    row[other] = level + 1
+        self._emit_rotation(bits, qubits, letters, sign * angle, sign * (slot >= 0), slot)
 
-    def _emit_rotation(self, bits: int, level: int, angle: float, sign: int, slot: int) -> int:
-        """Append a rotation, or add it to an equal one of its level. Return the level."""
+    def _emit_rotation(
+        self,
+        bits: int,
+        qubits: Sequence[int],
+        letters: Sequence[int],
+        angle: float,
+        sign: int,
+        slot: int,
+    ) -> None:
+        """Append a rotation, or add it to an equal one of its level."""
         reweighs = self._by_weight and self._frame.support(bits).bit_count() > 1
+        level = self._levels.place(bits, qubits, letters, self._floor if reweighs else 0)
         if reweighs:
-            level = self._floor = max(level, self._floor)
+            self._floor = level
         twin = self._latest.get(bits)
         if slot < 0 and twin and twin[1] == level and not reweighs:
             twin[2] += angle
-            return level
+            return
         self._latest[bits] = entry = [ROTATE, level, angle, sign, slot, 0, (bits,), (1,)]
         self._append(entry, (bits,), reweighs)
-        return level
 
     def _append(self, entry: list, moving: Iterable[int], reweighs: bool) -> None:
         self._entries.append(entry)
@@ -246,29 +248,12 @@ class _Builder:
         self._leading.setdefault(qubit, []).extend(ops)
         self._along_z &= ~(1 << self._frame.half + qubit)
 
-    def _turn_levels(self, qubits: tuple[int, ...], letters: tuple[int, ...]) -> None:
-        """Carry the levels through a quarter turn, which multiplies two letters by its axis."""
-        axis = 0
-        if len(qubits) > 1:
-            axis = max(self._ready[q][letter] for q, letter in zip(qubits, letters, strict=True))
-        for qubit, letter in zip(qubits, letters, strict=True):
-            row, one, two = self._ready[qubit], letter % 3 + 1, (letter + 1) % 3 + 1
-            row[one], row[two] = max(row[two], axis), max(row[one], axis)
-
-    def _flatten(self, qubits: tuple[int, ...], level: int = 0) -> int:
-        """Give every letter of the qubits one level, which nothing earlier is above."""
-        for qubit in qubits:
-            level = max(level, *self._ready[qubit])
-        for qubit in qubits:
-            self._ready[qubit] = [0, level, level, level]
-        return level
-
     def _add_channel(self, op: Op) -> None:
         frame = self._frame
         if op.matrix is None:
             bits = frame.image(op.qubits, op.letters)[0]
             if bits & ~self._along_z:
-                level = self._flatten(op.qubits)
+                level = self._levels.place_channel(op.qubits, 0)
                 self._append([DAMP, level, op.angle, 0, -1, 0, (bits,), (1,)], (), False)
             return
         if self._fresh and len(op.qubits) == 1 and self._lead_channel(op.qubits[0], op.matrix):
@@ -278,7 +263,7 @@ class _Builder:
         images = [frame.image(op.qubits, (offset & 3, offset >> 2)) for offset in offsets]
         moving = [bits for bits, _ in images]
         reweighs = self._by_weight and bool(offsets)
-        level = self._flatten(op.qubits, self._floor if reweighs else 0)
+        level = self._levels.place_channel(op.qubits, self._floor if reweighs else 0)
         if reweighs:
             self._floor = level
         kind = TRANSFER_1 if len(op.qubits) == 1 else TRANSFER_2
@@ -312,6 +297,10 @@ class _Builder:
         self._channels[id(matrix)] = (len(self._tables), offsets, matrix)
         self._tables.extend(table[[0, *offsets]])
         return self._channels[id(matrix)]
+
+
+def _is_quarter_turn(op: Op) -> bool:
+    return op.kind == ROTATION and abs(math.cos(op.angle)) < 1e-9
 
 
 def _signed_rotation(qubit: int, letter: int, angle: float, slot: int, sign: int) -> list[Op]:

@@ -102,7 +102,9 @@ class Sweep:
                 self.pool.free(position.store)
         else:
             self._balance(position, self.num_ops)
-            most = self._budget.terms * self._budget.leeway ** (position.start / self.num_ops)
+            most = self._budget.terms * self._budget.leeway ** math.sqrt(
+                position.start / self.num_ops
+            )
             try:
                 following = self._forward(position, most, not keep)
             except Overgrown:
