@@ -22,7 +22,7 @@ from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex
 TUNED = ("random", "Trotter", "trained VQE")
 SETTINGS = {
     "max_weight": (3, 4, 5),
-    "min_abs_coeff": (3e-3, 3e-4, 5e-5),
+    "min_abs_coeff": (4e-3, 1e-3, 3e-4),
     "max_terms": (500, 20_000),
     "default_precision": (1e-2, 2e-3),
 }
@@ -44,7 +44,7 @@ def measure(family: Iterable[Case]) -> dict[str, np.ndarray]:
             for value in values:
                 if name == "max_weight" and value < weight:
                     continue
-                estimator = PauliTruncEstimator(**{name: value}, max_memory_mb=400)
+                estimator = PauliTruncEstimator(**{name: value}, max_memory_mb=600)
                 data = estimator.run([(circuit, observable)]).result()[0].data
                 error = abs(data.evs - exact)
                 if data.error_bounds and max(error, data.stds) > 1e-12:

@@ -132,8 +132,7 @@ def test_the_default_limit_holds_under_a_cap_on_address_space():
     run_script("""
         import resource, psutil, pytest
         from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator
-        from tests.models import ising_ring
-from tests.loads import ising, scrambler, values
+        from tests.loads import ising, scrambler, values
 
         small = [ising(5), scrambler(8, 1)]
         before = values(PauliTruncEstimator(max_weight=3), small)

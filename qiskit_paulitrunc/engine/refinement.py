@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +28,14 @@ _SPARSE_EXACT_QUBITS = 5
 _HEAVIEST_FOR_WEIGHT = 4
 #: Blocks with this share of large entries scramble, and are best truncated by weight.
 _SCRAMBLING = 0.3
-#: The factor between the thresholds of neighbouring levels: in a search, and below a given one.
-_SEARCH_FACTOR, _CHECK_FACTOR = 4, 8
+#: The factor between a given threshold, or number of terms, and that of the next coarser level.
+_CHECK_FACTOR = 8
+#: The bits by which a search lowers its threshold in one step: at first, at least and at most.
+_SEARCH_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.5, 3.0
+#: A search expects the error to go as the threshold to this power.
+_ERROR_POWER = 0.75
+#: A loss this small is underflow.
+_NOTHING = 1e-150
 #: The work of the runs that check a given truncation, as shares of its own. Any run may take a
 #: fraction of a millisecond.
 _CHECK_SHARE, _CROSS_CHECK_SHARE, _LEAST_CHECK_WORK = 0.3, 0.1, 1e5
@@ -90,7 +94,7 @@ def _cross_checked(
     while a coefficient threshold keeps it.
     """
     work = max(_CROSS_CHECK_SHARE * run.work, _LEAST_CHECK_WORK)
-    other = _search(problem, _thresholds(problem, math.inf), estimate.std / 10, work, control)
+    other = _search(problem, _first_threshold(problem, math.inf), estimate.std / 10, work, control)
     if not other.peak_terms:
         return estimate
     gap = abs(estimate.value - other.value)
@@ -102,7 +106,7 @@ def summarise(problem: Problem, truncation: Truncation, levels: list[Outcome]) -
     """The estimate of the first of some runs, each coarser than the one before."""
     run, value = levels[0], levels[0].value
     std = bound = min(run.lost, abs(value) + problem.norm)
-    if bound > 1e-150:
+    if bound > _NOTHING:
         std = min(
             likely_error(levels, truncation.only_weight, problem.norm, problem.squares), bound
         )
@@ -118,33 +122,57 @@ def to_precision(problem: Problem, precision: float, control: Control) -> Estima
     exact = _exact(problem, control, cheap if precision else Budget(work=MAX_WORK / 2))
     if exact:
         return exact
-    ladder = _thresholds(problem, precision or math.inf)
+    first = _first_threshold(problem, precision or math.inf)
     if problem.weights.max() <= _HEAVIEST_FOR_WEIGHT and _scrambles(problem):
-        ladder = map(Truncation, count(1))
-    return _search(problem, ladder, precision, MAX_WORK if precision else MAX_WORK / 2, control)
+        first = Truncation(1)
+    return _search(problem, first, precision, MAX_WORK if precision else MAX_WORK / 2, control)
 
 
 def _search(
-    problem: Problem, ladder: Iterator[Truncation], precision: float, work: float, control: Control
+    problem: Problem, truncation: Truncation, precision: float, work: float, control: Control
 ) -> Estimate:
-    """Go down a ladder of truncations until one is precise enough, or a limit is reached."""
+    """Refine a truncation until it is precise enough, or a limit is reached."""
     levels = [Outcome(np.zeros(NUM_PARTS), problem.norm, problem.squares, 0, 0.0)]
     best = Estimate(problem.constant, problem.norm, problem.norm, 0, Truncation(0), "sparse")
-    for truncation in ladder:
-        if len(levels) > 2 and levels[0].work ** 2 > 1.5 * work * max(levels[1].work, 1e3):
-            break  # the next level is expected to take more than is left
+    while True:
         try:
             levels.insert(0, problem.run(truncation, control, Budget(work=work)))
         except OverBudget as error:
             return best._replace(limit=error.resource)
         work -= levels[0].work
-        best = summarise(problem, truncation, levels)
+        previous, best = best.truncation, summarise(problem, truncation, levels)
         _logger.debug("Refined to %s", best)
         # More terms do nothing for the statistical error of a sampled state.
         target = math.hypot(max(precision, levels[0].standard_error / 3), levels[0].standard_error)
-        if best.bound <= precision or (len(levels) > NUM_LEVELS and best.std <= target):
+        if best.bound <= max(precision, _NOTHING) or (
+            len(levels) > NUM_LEVELS and best.std <= target
+        ):
             return best
-    return best._replace(limit="work")
+        excess = best.std / target if target else math.inf
+        truncation, growth = _finer(truncation, previous, levels, excess)
+        if levels[0].work * growth > 1.5 * work:
+            return best._replace(limit="work")
+
+
+def _finer(
+    truncation: Truncation, previous: Truncation, levels: list[Outcome], excess: float
+) -> tuple[Truncation, float]:
+    """The next level of a search, and the factor by which its work is expected to grow.
+
+    A threshold falls in equal steps towards where the error should be ``excess`` times smaller.
+    Steps are large enough to show convergence, and small enough not to overshoot by much.
+    """
+    growth = max(levels[0].work / max(levels[1].work, 1e3), 1.0) if len(levels) > 2 else 1.0
+    if truncation.max_weight is not None:
+        return Truncation(truncation.max_weight + 1), growth
+    bits, cost = _SEARCH_BITS, 0.0
+    if len(levels) > 2:
+        last = math.log2(previous.min_abs_coeff / truncation.min_abs_coeff)
+        cost = math.log2(growth) / last  # the work goes as the threshold to minus this power
+        most = min(max(_MOST_BITS / max(cost, 1.0), _LEAST_BITS), _MOST_BITS)
+        needed = math.log2(min(max(1.2 * excess, 1.2), 1e30)) / _ERROR_POWER
+        bits = max(math.ceil(4 * needed / math.ceil(needed / most)) / 4, _LEAST_BITS)
+    return truncation._replace(min_abs_coeff=truncation.min_abs_coeff / 2**bits), 2 ** (cost * bits)
 
 
 def _exact(problem: Problem, control: Control, budget: Budget) -> Estimate | None:
@@ -170,9 +198,6 @@ def _scrambles(problem: Problem) -> bool:
     return float((np.abs(problem.binding.matrices()[:, 1:, 1:]) > 0.05).mean()) >= _SCRAMBLING
 
 
-def _thresholds(problem: Problem, precision: float) -> Iterator[Truncation]:
-    """Ever lower thresholds on ranked coefficients."""
-    threshold = min(float(np.abs(problem.terms.coeffs).max()) / 16, 16 * precision)
-    while threshold:
-        yield Truncation(None, threshold, None, True)
-        threshold /= _SEARCH_FACTOR
+def _first_threshold(problem: Problem, precision: float) -> Truncation:
+    largest = float(np.abs(problem.terms.coeffs).max())
+    return Truncation(None, min(largest / 16, max(16 * precision, largest / 1024)), None, True)
