@@ -2,11 +2,11 @@
 
 Four signs of error are added in quadrature:
 
-- the step from the next coarser run, times the ratio of the two runs' discarded 2-norms, which
-  says how much of the way to the exact value is still to go;
+- the step from the next coarser run, scaled by how the discarded 2-norm fell between the two,
+  which says how much of the way to the exact value is still to go;
 - the step before that one, scaled likewise;
 - the size of a typical discarded coefficient, since one lost path can carry that much;
-- the discarded 2-norm, spread over as many terms as the run held.
+- the discarded 2-norm, spread over as many terms as the run kept.
 
 A step is the larger of the change in the value and the 2-norm of the changes in its parts. The
 last two signs hold when the runs agree because they all miss the same paths. The factors are
@@ -17,27 +17,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from .truncation import Outcome
 
-
-class _Factors(NamedTuple):
-    """The weight of each sign, and the power of the ratio of norms."""
-
-    step: float
-    earlier_step: float
-    coefficient: float
-    spread: float
-    power: float
-
-
-_BY_COEFFICIENT = _Factors(1.5, 0.5, 0.5, 0.3, 1.0)
-_BY_WEIGHT = _Factors(1.0, 0.3, 0.3, 2.0, 2.0)
-#: A run has seen nothing of the state if its value's parts are this small beside the spread. A
-#: share of the whole discarded norm then counts.
+#: The weight of each of the four signs.
+_BY_COEFFICIENT, _BY_WEIGHT = (1.5, 0.5, 0.3, 0.3), (1.0, 0.3, 0.3, 1.5)
+#: A step is taken to have recovered at least this share of the discarded squares.
+_LEAST_RECOVERY = 0.01
+#: A run by weight has seen nothing of the state if its value's parts are this small beside the
+#: spread. A share of the whole discarded norm then counts.
 _BLIND, _BLIND_SHARE = 1e-3, 0.3
 
 
@@ -50,22 +41,46 @@ def likely_error(levels: Sequence[Outcome], by_weight: bool, norm: float, square
         norm: The observable's 1-norm.
         squares: The sum of its squared coefficients.
     """
-    factors, run = _BY_WEIGHT if by_weight else _BY_COEFFICIENT, levels[0]
-    # Past the trivial bound the dense engine stops counting, so neither engine's count is used.
-    norms = [
-        math.sqrt(squares if by_weight and level.lost >= 2 * norm else level.lost_squares)
-        for level in levels[:3]
+    levels = [*levels, levels[-1]][:3]
+    changes = [finer.parts - coarser.parts for finer, coarser in pairwise(levels)]
+    steps = [max(abs(change.sum()), float(np.linalg.norm(change))) for change in changes]
+    return (_by_weight if by_weight else _by_coefficient)(levels, steps, norm, squares)
+
+
+def _by_coefficient(
+    levels: list[Outcome], steps: list[float], norm: float, squares: float
+) -> float:
+    """What is still lost should do to the value what the recovered part did, square for square.
+
+    When nearly the whole norm is lost, the few terms that are left say little, and this is large.
+    """
+    run = levels[0]
+    lost, *coarser = (level.lost_squares for level in levels)
+    signs = [
+        step * math.sqrt(lost / max(before - lost, _LEAST_RECOVERY * lost)) if lost else 0.0
+        for step, before in zip(steps, coarser, strict=True)
     ]
-    signs = []
-    for index, factor in enumerate((factors.step, factors.earlier_step)[: len(norms) - 1]):
-        change = levels[index].parts - levels[index + 1].parts
-        ratio = norms[0] / norms[index + 1] if norms[0] < norms[index + 1] else 1.0
-        signs.append(factor * max(abs(change.sum()), np.linalg.norm(change)) * ratio**factors.power)
-    if not by_weight or run.lost < 2 * norm:
-        signs.append(factors.coefficient * run.lost_squares / run.lost)
-    # The errors of an observable's terms can all have one sign.
-    spread = norms[0] * math.sqrt(norm / math.sqrt(squares) / (run.peak_terms + 1))
-    signs.append(factors.spread * spread)
-    if by_weight and np.linalg.norm(run.parts) < _BLIND * spread:
-        signs.append(_BLIND_SHARE * norms[0])
-    return math.hypot(*signs)
+    typical = lost / run.lost
+    kept = min(run.peak_terms, max(squares - lost, 0.0) / max((3 * typical) ** 2, 1e-300))
+    signs += [typical, _spread(lost, kept, norm, squares)]
+    return math.hypot(*np.multiply(signs, _BY_COEFFICIENT))
+
+
+def _by_weight(levels: list[Outcome], steps: list[float], norm: float, squares: float) -> float:
+    """Heavier terms count for less, so a step is scaled down by the share that is still lost."""
+    run = levels[0]
+    # Past the trivial bound the dense engine stops counting, so neither engine's count is used.
+    lost, *coarser = (squares if each.lost >= 2 * norm else each.lost_squares for each in levels)
+    signs = [
+        step * (lost / before if lost < before else 1.0)
+        for step, before in zip(steps, coarser, strict=True)
+    ]
+    spread = _spread(lost, run.peak_terms, norm, squares)
+    signs += [lost / run.lost if run.lost < 2 * norm else 0.0, spread]
+    blind = np.linalg.norm(run.parts) < _BLIND * spread
+    return math.hypot(*np.multiply(signs, _BY_WEIGHT), blind * _BLIND_SHARE * math.sqrt(lost))
+
+
+def _spread(lost_squares: float, kept_terms: float, norm: float, squares: float) -> float:
+    """The kept terms are shared among the observable's own, about ``norm² / squares`` of them."""
+    return norm * math.sqrt(lost_squares / squares / (kept_terms + 1))
