@@ -5,20 +5,24 @@ from __future__ import annotations
 import ctypes
 import gc
 import json
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 
-def report(run: Callable[[], float | None]) -> None:
-    """Call `run` once, and print its value, time and peak memory as a line of JSON.
+def report(run: Callable[[], float | None], looped: bool = False) -> None:
+    """Call `run`, and print its value, time and peak memory as a line of JSON.
 
-    Memory is counted above the level just before the call. It is null except on Linux.
+    What is `looped` is called for a second, as in a training loop, and its median time counts.
+    Memory is counted above the level just before the first call. It is null except on Linux.
     """
-    level = _reset_peak()
-    start = time.perf_counter()
-    value = run()
-    seconds = time.perf_counter() - start
+    level, times = _reset_peak(), []
+    while not times or (looped and sum(times) < 1):
+        start = time.perf_counter()
+        value = run()
+        times.append(time.perf_counter() - start)
+    seconds = statistics.median(times)
     memory = None if level is None else max(_status_mb("VmHWM") - level, 0.0)
     value = None if value is None else float(value)
     print(json.dumps({"value": value, "seconds": seconds, "memory_mb": memory}))

@@ -1,6 +1,6 @@
 """Time this package on one workload: ``python ours.py WORKLOAD MODE GATES OPTIONS``.
 
-MODE is ``new`` (a new estimator, compiling included), ``repeat`` (a second run on one estimator,
+MODE is ``new`` (a new estimator, compiling included), ``repeat`` (later runs on one estimator,
 at new parameter values if there are any) or ``gradient`` (likewise, of the gradient). GATES is
 ``original`` or ``native``. OPTIONS are the estimator's, as JSON. Prints one JSON line.
 """
@@ -11,6 +11,8 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import count
 
 from measure import report
 from qiskit import QuantumCircuit, generate_preset_pass_manager
@@ -40,10 +42,14 @@ def evaluate(estimator: PauliTruncEstimator, work: Workload) -> float:
     return float(estimator.run([pub]).result()[0].data.evs)
 
 
-def at_other_values(work: Workload) -> Workload:
+def at_new_values(work: Workload, run: Callable[[Workload], float | None]) -> Run:
+    """Each call is at values that no call has had, too near the first to change the result."""
     if work.parameter_values is None:
-        return work
-    return replace(work, parameter_values=work.parameter_values + 0.1)
+        run(work)
+        return lambda: run(work)
+    run(replace(work, parameter_values=work.parameter_values + 0.1))
+    shifts = count(0, 1e-15)
+    return lambda: run(replace(work, parameter_values=work.parameter_values + next(shifts)))
 
 
 def new(work: Workload, options: dict) -> Run:
@@ -52,9 +58,7 @@ def new(work: Workload, options: dict) -> Run:
 
 
 def repeat(work: Workload, options: dict) -> Run:
-    estimator = PauliTruncEstimator(**options)
-    evaluate(estimator, at_other_values(work))
-    return lambda: evaluate(estimator, work)
+    return at_new_values(work, partial(evaluate, PauliTruncEstimator(**options)))
 
 
 def gradient(work: Workload, options: dict) -> Run:
@@ -62,11 +66,10 @@ def gradient(work: Workload, options: dict) -> Run:
 
     differentiator = PauliTruncGradient(PauliTruncEstimator(**options))
 
-    def run(at: Workload = work) -> None:
+    def run(at: Workload) -> None:
         differentiator.run([at.circuit], [at.observable], [at.parameter_values]).result()
 
-    run(at_other_values(work))
-    return run
+    return at_new_values(work, run)
 
 
 MODES = {"new": new, "repeat": repeat, "gradient": gradient}
@@ -76,4 +79,4 @@ if __name__ == "__main__":
     work = WORKLOADS[name]()
     if gates == "native":
         work = replace(work, circuit=with_native_gates(work.circuit))
-    report(MODES[mode](work, json.loads(options)))
+    report(MODES[mode](work, json.loads(options)), looped=mode != "new")

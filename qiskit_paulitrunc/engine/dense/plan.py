@@ -38,6 +38,8 @@ _THREADED_SIZE = 400_000
 _BATCH_SIZE = 50_000_000
 #: The arrays are read and filled in pieces of about this many triples, for the same reason.
 _PIECE_TRIPLES = 2**21
+#: Up to this many coefficients, a product state's values are kept for the next gradient.
+_KEPT_SLOPES = 2**19
 _NO_FLOATS, _NO_INTEGERS = np.empty(0), np.empty(0, dtype=np.int64)
 _NO_MATRICES = np.empty((0, 16, 16))
 _PART_SIGNS = (-1.0) ** np.bitwise_count(np.arange(NUM_PARTS) & np.arange(NUM_PARTS)[:, None])
@@ -84,12 +86,14 @@ class DensePlan:
         self._codes = part_codes(self._qubits)
         self.state, self._num_gates = state, chain.num_gates
         self.sizes = self.layout.blocks[:, SIZE]
+        self._slopes: np.ndarray | None = None
         self.work = float(self.sizes.sum()) / _UPDATES_PER_WORK
 
     @property
     def num_bytes(self) -> int:
         """About the memory that the plan holds."""
-        return self.layout.num_bytes + 8 * len(self.layout.groups)
+        slopes = self.layout.size * (self.layout.size <= _KEPT_SLOPES)
+        return self.layout.num_bytes + 8 * (len(self.layout.groups) + slopes)
 
     def evaluate(
         self, coeffs: np.ndarray, matrices: np.ndarray, control: Control, lost_limit: float
@@ -205,10 +209,14 @@ class DensePlan:
 
     def slopes(self, array: np.ndarray, control: Control) -> np.ndarray:
         """The derivative of the value by each final coefficient."""
+        if self._slopes is not None:
+            return self._slopes.copy()
         slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
         if isinstance(self.state, ProductState):
             for piece in self._pieces(control):
                 fill_product(*piece, self.state.table[self._qubits], slopes)
+            if len(slopes) <= _KEPT_SLOPES:
+                self._slopes = slopes.copy()
         else:
             terms = self._widened(Terms(self._keys(control)[start:], array[start:]))
             slopes[start:] = self.state.read(terms, control).expectations
