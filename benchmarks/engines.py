@@ -11,16 +11,14 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stdout
-from io import StringIO
 
 import numpy as np
-from measure import report
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
-from workloads import WORKLOADS, Workload, haar_staircase, pauli
+from run import HERE, measure_once
+from workloads import WORKLOADS, Workload, pauli
 
 from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc.engine.problem import Problem
@@ -81,24 +79,21 @@ def sweeps_of(run: Callable[[], object]) -> list[tuple[float, float]]:
 def per_term() -> None:
     print("\n| workload, one thread | peak terms | ns per update | bytes per term | stds adds |")
     print("|---|--:|--:|--:|--:|")
-    staircase = lambda side: Workload(haar_staircase(side, 3), pauli("Z", [0], side**2))  # noqa: E731
     rows = [("kicked-ising", {"min_abs_coeff": value}) for value in (2e-4, 5e-5)]
-    rows += [("tilted-ising", {"min_abs_coeff": value}) for value in (1e-6, 1e-7)]
+    rows += [("tilted-ising", {"min_abs_coeff": value}) for value in (1e-6, 6e-8)]
     rows += [("heavy-hex-k5", {"max_weight": 5})]
-    rows += [(side, {"max_weight": 4}) for side in (6, 8)]
+    rows += [(f"staircase-k{weight}", {"max_weight": weight}) for weight in (3, 4)]
     for name, options in rows:
-        work = staircase(name) if isinstance(name, int) else WORKLOADS[name]()
-        run = runner(work, PauliTruncEstimator(num_threads=1, **options))
+        run = runner(WORKLOADS[name](), PauliTruncEstimator(num_threads=1, **options))
         metadata = run().metadata
-        with redirect_stdout(StringIO()) as printed:
-            report(lambda run=run: float(run().data.evs))
-        memory = (json.loads(printed.getvalue())["memory_mb"] or np.nan) * 2**20
+        settings = json.dumps(options | {"num_threads": 1})
+        command = (sys.executable, str(HERE / "ours.py"), name, "new", "original", settings)
+        memory = (measure_once(command, 1, 600).memory_mb or np.nan) * 2**20
         (seconds, updates), *checks = min((sweeps_of(run) for _ in range(3)), key=lambda s: s[0])
         updates *= 16 if metadata["engine"] == "dense" else 1
-        label = f"{name} × {name} staircase" if isinstance(name, int) else name
         setting = ", ".join(f"{key}={value:g}" for key, value in options.items())
         print(
-            f"| {label}, `{setting}` | {metadata['peak_terms']:,} | {1e9 * seconds / updates:.2g} "
+            f"| {name}, `{setting}` | {metadata['peak_terms']:,} | {1e9 * seconds / updates:.2g} "
             f"| {memory / metadata['peak_terms']:.0f} | {sum(s for s, _ in checks) / seconds:.0%} |"
         )
 

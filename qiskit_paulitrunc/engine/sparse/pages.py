@@ -171,6 +171,8 @@ def linear_hash(table: Pointer, key: Pointer, width: int) -> int:
     result = 0
     for word in range(width):
         bits = key[word]
+        if not bits:
+            continue
         entries = shifted(table, 2048 * word)
         for byte in range(8):
             result ^= scalar(entries, 256 * byte + (bits >> 8 * byte & 255))

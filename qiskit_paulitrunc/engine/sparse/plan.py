@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import product
 from ..control import Control
-from ..paulis import Terms, num_words, remap, unpack
+from ..paulis import Terms, num_words, remap
 from ..product import ProductState
 from ..program import X, Y
 from ..state import State
@@ -39,9 +39,7 @@ class SparsePlan:
     ) -> None:
         self._num_qubits = len(lowered.tableau.rows)
         keys, self._signs = lowered.tableau.apply(keys)
-        schedule, reached = light_cone(lowered.schedule, keys)
-        x, z = unpack(reached[None], self._num_qubits)
-        self.qubits = np.flatnonzero(x | z)
+        schedule, self.qubits = light_cone(lowered.schedule, keys)
         self._targets = np.full(self._num_qubits, -1)
         self._targets[self.qubits] = np.arange(len(self.qubits))
         self._keys = self._narrowed(keys)

@@ -4,19 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..intrinsics import pointer, shifted
+from ..intrinsics import lowest_bit, pointer, shifted
 from ..jit import kernel
-from ..paulis import anticommute
+from ..paulis import anticommute, unpack
 from ..program import QUARTER_TURN
 from .schedule import CUT, ROTATE_CAPPED, Schedule
 
+_NEVER = 2**62
+
 
 def light_cone(schedule: Schedule, keys: np.ndarray) -> tuple[Schedule, np.ndarray]:
-    """The operations that can change some term of an observable, and the bits they can set."""
+    """The operations that can change some term of an observable, and the qubits that it reaches.
+
+    The qubits come in the order of their reaching. Keys in that order mostly end in zero words.
+    """
     reached = np.bitwise_or.reduce(keys, axis=0)
+    x, z = unpack(reached[None], 32 * len(reached))
+    arrivals = np.where(x[0] | z[0], 0, _NEVER)
     kept = np.zeros(len(schedule.kinds), dtype=np.bool_)
-    _light_cone(schedule.kinds, schedule.first, schedule.strings, schedule.moving(), reached, kept)
-    return schedule.take(np.flatnonzero(kept)), reached
+    arrays = schedule.kinds, schedule.first, schedule.strings, schedule.moving()
+    _light_cone(*arrays, reached, arrivals, kept)
+    qubits = np.argsort(arrivals, kind="stable")[: np.count_nonzero(arrivals < _NEVER)]
+    return schedule.take(np.flatnonzero(kept)), qubits
 
 
 @kernel
@@ -26,6 +35,7 @@ def _light_cone(
     strings: np.ndarray,
     moving: np.ndarray,
     reached: np.ndarray,
+    arrivals: np.ndarray,
     kept: np.ndarray,
 ) -> None:
     words = len(reached) // 2
@@ -42,7 +52,12 @@ def _light_cone(
         for string in range(first[op], first[op + 1]):
             if met and moving[string]:
                 for word in range(2 * words):
-                    reached[word] |= strings[string, word]
+                    new = strings[string, word] & ~reached[word]
+                    reached[word] |= new
+                    while new:
+                        qubit = 64 * (word % words) + lowest_bit(new)
+                        new &= new - 1
+                        arrivals[qubit] = min(arrivals[qubit], op + 1)
 
 
 def project(schedule: Schedule, symmetries: np.ndarray) -> Schedule:
