@@ -16,7 +16,8 @@ from qiskit.primitives import (
     PrimitiveResult,
     StatevectorEstimator,
 )
-from qiskit.primitives.containers import BindingsArray, ObservablesArray
+from qiskit.primitives.containers import ObservablesArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp

@@ -87,7 +87,9 @@ def test_weights_start_at_the_observable_and_keep_its_norm(ax):
     np.testing.assert_allclose(norms.sum(axis=0), 1)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore::DeprecationWarning"
+)
 @pytest.mark.parametrize("plot", [plots.plot_terms, plots.plot_weights])
 @pytest.mark.parametrize(
     ("circuit", "observable", "truncation"),

@@ -28,7 +28,9 @@ def test_untruncated_values_equal_aer_before_and_after_transpiling(seed):
     circuit, observable = random_circuit(5, 4, seed), random_observable(5, 6, seed)
     basis = [["ecr"], ["cz"], ["cz", "rzz", "rx"]][seed % 3] + ["sx", "rz", "x"]
     backend = GenericBackendV2(7, [g for g in basis if g not in ("rzz", "rx")], seed=seed)
-    routed = transpile(circuit, backend, optimization_level=seed % 4, seed_transpiler=seed)
+    # Qiskit 2.2 fails to elide a PermutationGate, so the gates are translated first.
+    plain = transpile(circuit, basis_gates=["u", "cx"], optimization_level=0)
+    routed = transpile(plain, backend, optimization_level=seed % 4, seed_transpiler=seed)
     pubs = [
         (circuit, observable),
         (transpile(circuit, basis_gates=basis, optimization_level=seed % 4), observable),
