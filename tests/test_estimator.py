@@ -16,9 +16,9 @@ from qiskit.primitives import (
     PrimitiveResult,
     StatevectorEstimator,
 )
-from qiskit.primitives.containers import ObservablesArray
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
