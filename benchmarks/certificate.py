@@ -7,7 +7,7 @@ import time
 from qiskit.circuit.library import efficient_su2
 from workloads import haar_staircase, heisenberg, pauli, su4_staircase
 
-from qiskit_paulitrunc.certificate import estimate_mse
+from qiskit_paulitrunc import estimate_mse
 
 
 def main() -> None:

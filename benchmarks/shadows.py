@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+from qiskit_paulitrunc._states import as_state
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import Terms, pack
 from qiskit_paulitrunc.shadows import ShadowState
@@ -24,9 +25,9 @@ def main() -> None:
     rng = np.random.default_rng(1)
     bases, bits = np.divmod(rng.integers(6, size=(SNAPSHOTS, QUBITS), dtype=np.uint8), 2)
     start = time.perf_counter()
-    mean = ShadowState(bases, bits)
+    mean = as_state(ShadowState(bases, bits))
     print(f"Building the state: {time.perf_counter() - start:.2f} s\n")
-    median = ShadowState(bases, bits, groups=10)
+    median = as_state(ShadowState(bases, bits, groups=10))
     mean.read(random_terms(8, rng), Control())
     print("| weight | mean (s) | median of 10 means (s) |\n|---|---|---|")
     for weight in (2, 3, 5, 8):

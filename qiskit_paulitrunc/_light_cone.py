@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import (
@@ -15,26 +16,25 @@ from qiskit.circuit import (
     WhileLoopOp,
 )
 from qiskit.circuit.library import UnitaryGate
-from qiskit.quantum_info import PTM, Operator, Pauli, SparsePauliOp
+from qiskit.quantum_info import PTM, Operator
+
+from ._arguments import check_circuit
+from ._observables import observable_terms
+from .engine.paulis import unpack
 
 _FEED_FORWARD = (IfElseOp, SwitchCaseOp, WhileLoopOp)
 _GENERIC_ANGLES = (0.71, 1.13, 1.91, 2.39)
 
 
-def light_cone(circuit: QuantumCircuit, observable: SparsePauliOp | Pauli | str) -> list[int]:
+def light_cone(circuit: QuantumCircuit, observable: Any) -> list[int]:
     """Return, in order, the qubits on which the value of `observable` can depend.
 
     Commutation counts: a layer of RZZ gates widens the cone by one coupler, in any order. The
     cone holds for every value of the unbound parameters. It may be wider than the true one, and
     is never narrower.
     """
-    paulis = SparsePauliOp(observable).paulis
-    if paulis.num_qubits != circuit.num_qubits:
-        raise ValueError(
-            f"The observable has {paulis.num_qubits} qubits and the circuit {circuit.num_qubits}. "
-            "For a transpiled circuit, use observable.apply_layout(circuit.layout)."
-        )
-    x, z = paulis.x, paulis.z
+    check_circuit(circuit)
+    x, z = unpack(observable_terms(observable, circuit.num_qubits).keys, circuit.num_qubits)
     letters = np.stack([np.ones_like(x), x & ~z, x & z, ~x & z], axis=-1).sum(axis=0) > 0
     reached = (x | z).any(axis=0)
     _spread(circuit, range(circuit.num_qubits), letters, reached)

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from .arguments import layer_rule, thread_count, whole_number
+from ._arguments import check_circuit, layer_rule, real_number, thread_count, whole_number
+from ._distribution import Call, checked_executor, spread
+from ._observables import observable_terms
 from .compile import CompiledCircuit, compile_circuit
-from .distribution import Call, checked_executor, spread
 from .engine.control import Control
 from .engine.ensembles import to_ensemble
 from .engine.path_sampling import Histograms, Plan, make_plan, sample_batch
 from .engine.paths import LANES
 from .engine.paulis import Terms, unpack
-from .observables import observable_terms
-
-__all__ = ["MseEstimate", "estimate_mse", "mse_bound", "required_weight"]
 
 _MIN_BATCHES = 32
 _MAX_BATCH = 1 << 15
@@ -85,6 +83,7 @@ def estimate_mse(
     Raises:
         ValueError: If the paths of the ensemble interfere in a way that sampling would miss.
     """
+    check_circuit(circuit)
     if ensemble not in ("angles", "haar"):
         raise ValueError(f"ensemble must be 'angles' or 'haar', not {ensemble!r}.")
     truncate_at, executor = layer_rule(truncate_at), checked_executor(executor)
@@ -128,9 +127,8 @@ def required_weight(observable: Any, error: float, failure_probability: float) -
 
     By Markov's inequality, at most that share of the circuits then miss by more than ``error``.
     """
-    if not 0 < error < math.inf:
-        raise ValueError(f"error must be positive and finite, not {error}.")
-    if not 0 < failure_probability <= 1:
+    error = real_number(error, "error", positive=True)
+    if real_number(failure_probability, "failure_probability", positive=True) > 1:
         raise ValueError(f"failure_probability must be in (0, 1], not {failure_probability}.")
     bound = mse_bound(observable, 0)
     if not bound:
@@ -158,7 +156,7 @@ def _width(observable: Any) -> int:
 
 def _traceless_terms(observable: Any, num_qubits: int) -> Terms:
     keys, coeffs = observable_terms(observable, num_qubits)
-    kept = keys.any(axis=1) & (coeffs != 0)
+    kept = keys.any(axis=1)
     return Terms(keys[kept], coeffs[kept])
 
 

@@ -12,18 +12,24 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 
-from .arguments import explicit_truncation, layer_rule, real_number, thread_count
+from ._arguments import (
+    explicit_truncation,
+    layer_rule,
+    memory_limit,
+    progress_choice,
+    real_number,
+    thread_count,
+)
+from ._distribution import checked_executor
+from ._pubs import Pub, read_pubs
+from ._reports import describe, heavy_term_warnings, limit_warnings
+from ._scheduling import estimates_by_pub
+from ._solver import Solver
+from ._states import as_state
 from .compile.cache import CircuitCache
-from .compile.noise import Noise, backend_noise_model
-from .distribution import checked_executor
+from .compile.noise import Noise, backend_noise_model, copied_model
 from .engine.refinement import Estimate
-from .engine.state import State
 from .job import Job, Session
-from .pubs import Pub, read_pubs
-from .reports import describe, heavy_term_warnings, limit_warnings
-from .scheduling import estimates_by_pub
-from .solver import Solver
-from .states import as_state
 
 
 class PauliTruncEstimator(BaseEstimatorV2):
@@ -52,7 +58,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
         num_threads: The threads of a job. The default is the cores that the process may use, or
             one thread for each task on an executor.
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` to spread values over.
-            It is left behind when the estimator is pickled.
+            It is left behind when the estimator is pickled or copied.
         progress: Whether to show a progress bar. By default long runs show one in a terminal or
             a notebook.
     """
@@ -73,30 +79,35 @@ class PauliTruncEstimator(BaseEstimatorV2):
         executor: Any = None,
         progress: bool | None = None,
     ) -> None:
-        if progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         if readout_error not in (True, False):
             raise TypeError(f"readout_error must be True or False, not {readout_error!r}.")
         if readout_error and noise_model is None:
             raise ValueError("readout_error=True needs a noise_model that has readout errors.")
-        if max_memory_mb is not None:
-            max_memory_mb = real_number(max_memory_mb, "max_memory_mb", positive=True)
         self._solver = Solver(
             explicit_truncation(max_weight, min_abs_coeff, max_terms),
             layer_rule(truncate_at),
             None if initial_state is None else as_state(initial_state),
-            max_memory_mb,
+            memory_limit(max_memory_mb),
         )
         noise = None if noise_model is None else Noise(noise_model, bool(readout_error))
         self._circuits = CircuitCache(noise)
         self._default_precision = real_number(default_precision, "default_precision")
-        self._noise_model = None if noise_model is None else _copied_model(noise_model)
-        self._readout_error = bool(readout_error)
-        immutable = isinstance(initial_state, State)
-        self._initial_state = initial_state if immutable else copy.deepcopy(initial_state)
         self._num_threads = None if num_threads is None else thread_count(num_threads)
         self._executor = checked_executor(executor)
-        self._progress = None if progress is None else bool(progress)
+        self._progress = progress_choice(progress)
+        self._options: dict[str, Any] = {
+            "max_weight": max_weight,
+            "min_abs_coeff": min_abs_coeff,
+            "max_terms": max_terms,
+            "truncate_at": truncate_at,
+            "default_precision": self._default_precision,
+            "noise_model": None if noise_model is None else copied_model(noise_model),
+            "readout_error": bool(readout_error),
+            "initial_state": copy.deepcopy(initial_state),
+            "max_memory_mb": max_memory_mb,
+            "num_threads": num_threads,
+            "progress": progress,
+        }
 
     @classmethod
     def from_backend(cls, backend: Any, **options: Any) -> PauliTruncEstimator:
@@ -112,20 +123,23 @@ class PauliTruncEstimator(BaseEstimatorV2):
 
     @property
     def noise_model(self) -> Any:
-        """The noise model, as it was when the estimator was made."""
-        return self._noise_model
+        """A copy of the noise model, as it was when the estimator was made."""
+        model = self._options["noise_model"]
+        return None if model is None else copied_model(model)
 
     @property
     def readout_error(self) -> bool:
         """Whether readout errors apply."""
-        return self._readout_error
+        return self._options["readout_error"]
 
     @property
     def initial_state(self) -> Any:
-        """The initial state, as it was when the estimator was made."""
-        return self._initial_state
+        """A copy of the initial state, as it was when the estimator was made."""
+        return copy.deepcopy(self._options["initial_state"])
 
-    def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Job:
+    def run(
+        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+    ) -> Job[PrimitiveResult[PubResult]]:
         """Start estimating. The pubs are checked and copied before this returns.
 
         Args:
@@ -135,8 +149,15 @@ class PauliTruncEstimator(BaseEstimatorV2):
         """
         return Job(partial(self._estimate, self._read(pubs, precision)), self._session())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_executor": None}
+    def __getstate__(self) -> dict[str, dict[str, Any]]:
+        """The options and what a subclass added, so that a pickle outlives these internals."""
+        own = vars(PauliTruncEstimator())
+        added = {name: value for name, value in vars(self).items() if name not in own}
+        return {"options": self._options, "attributes": added}
+
+    def __setstate__(self, state: dict[str, dict[str, Any]]) -> None:
+        PauliTruncEstimator.__init__(self, **state["options"])
+        self.__dict__.update(state["attributes"])
 
     def _read(self, pubs: Iterable[Any], precision: float | None) -> list[Pub]:
         """Snapshots of pubs, with the warnings that are known before they run."""
@@ -174,11 +195,3 @@ class PauliTruncEstimator(BaseEstimatorV2):
                 **describe(estimates, self._solver.truncation, self._solver.truncate_at),
             },
         )
-
-
-def _copied_model(noise_model: Any) -> Any:
-    """A copy that shares the errors: a model never changes those, and they take seconds to copy."""
-    errors = list(noise_model._default_quantum_errors.values())
-    for by_qubits in noise_model._local_quantum_errors.values():
-        errors += by_qubits.values()
-    return copy.deepcopy(noise_model, {id(error): error for error in errors})

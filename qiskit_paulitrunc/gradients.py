@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit.quantum_info import PauliList
 
-from .arguments import real_number
-from .distribution import Call, spread
+from ._arguments import real_number
+from ._distribution import Call, spread
+from ._pubs import Pub
+from ._reports import limit_warnings
+from ._solver import Solver
 from .engine.control import Control
 from .engine.paulis import Terms
 from .engine.program import Program
 from .engine.refinement import Estimate
 from .estimator import PauliTruncEstimator
 from .job import Job, Session
-from .pubs import Pub
-from .reports import limit_warnings
-from .solver import Solver
 
 try:
     from qiskit_algorithms.gradients import (
@@ -70,7 +71,7 @@ class PauliTruncGradient(BaseEstimatorGradient):
         parameters: _Subsets | None = None,
         *,
         precision: float | Sequence[float] | None = None,
-    ) -> Job:
+    ) -> Job[EstimatorGradientResult]:
         """Start computing a gradient for each circuit. The inputs are copied before this returns.
 
         Args:
@@ -89,7 +90,7 @@ class PauliTruncGradient(BaseEstimatorGradient):
             )
         if isinstance(circuits, QuantumCircuit):
             circuits = [circuits]
-        if not isinstance(observables, list | tuple | np.ndarray):
+        if not isinstance(observables, list | tuple | np.ndarray | PauliList):
             observables = [observables]
         if precision is None:
             precision = (

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from math import pi
-from numbers import Integral
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +19,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import CouplingMap
 
+from ._arguments import whole_number
 from ._lattice import Edge, lattice
 from ._light_cone import light_cone
 
@@ -86,13 +86,13 @@ def edge_layers(coupling_map: _Device) -> list[list[Edge]]:
 
 def connected_patch(coupling_map: _Device, num_qubits: int, *, center: int | None = None) -> Patch:
     """Return the `num_qubits` qubits nearest to `center`, by default the middle of the chip."""
-    _check_count("num_qubits", num_qubits, least=1)
+    whole_number(num_qubits, "num_qubits", least=1)
     graph = lattice(coupling_map)
     hops = rx.distance_matrix(graph, null_value=np.inf)
     np.fill_diagonal(hops, 0)
     if center is None:
         center = int(np.minimum(hops, len(hops) ** 2).sum(axis=1).argmin())
-    if center not in range(len(hops)):
+    if whole_number(center, "center", least=0) >= len(hops):
         raise ValueError(f"center={center!r} is not a qubit. Choose 0 to {len(hops) - 1}.")
     available = np.isfinite(hops[center]).sum()
     if num_qubits > available:
@@ -125,7 +125,7 @@ def kicked_ising(
         theta_j: The angle of the RZZ on every coupler, which closes each step.
         barriers: Put a barrier after each step, for `truncate_at="barriers"`.
     """
-    _check_count("steps", steps, least=0)
+    whole_number(steps, "steps", least=0)
     device = eagle() if coupling_map is None else coupling_map
     edges = _layered_edges(device)
     circuit = QuantumCircuit(lattice(device).num_nodes(), name="kicked_ising")
@@ -182,8 +182,8 @@ def trotter_circuit(
     Terms keep their order, which for this module's Hamiltonians is layer by layer. `order` is 1
     for Lie-Trotter, or an even number for Suzuki's formulas.
     """
-    _check_count("steps", steps, least=1)
-    _check_count("order", order, least=1)
+    whole_number(steps, "steps", least=1)
+    whole_number(order, "order", least=1)
     if order > 1 and order % 2:
         raise ValueError(f"There is no product formula of order {order}. Use 1 or an even number.")
     return SuzukiTrotter(order, reps=steps).synthesize(PauliEvolutionGate(hamiltonian, time))
@@ -197,7 +197,7 @@ def hardware_efficient_ansatz(
     `entangler` names a standard two-qubit gate. One with angles, such as "rzz", gets parameters of
     its own on each coupler. `circuit.parameters` is in the order of the gates.
     """
-    _check_count("reps", reps, least=0)
+    whole_number(reps, "reps", least=0)
     gates = {
         k: gate for k, gate in get_standard_gate_name_mapping().items() if gate.num_qubits == 2
     }
@@ -255,8 +255,3 @@ def _hamiltonian(
     terms = [(p, list(edge), c) for edge in _layered_edges(device) for p, c in bonds.items() if c]
     terms += [(p, [qubit], c) for p, c in fields.items() if c for qubit in range(num_qubits)]
     return SparsePauliOp.from_sparse_list(terms, num_qubits)
-
-
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")

@@ -9,15 +9,17 @@ import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobStatus
 
+from ._progress import ProgressBar
+from ._resources import default_memory
 from .engine.control import Control
-from .progress import ProgressBar
-from .resources import default_memory
-from .solver import MemoryLimitError
+from .exceptions import MemoryLimitError
+
+ResultT = TypeVar("ResultT")
 
 #: How long a stopped job is waited for. One that is compiling a kernel or a plan ends after that.
 _STOP_SECONDS = 1.0
@@ -83,15 +85,21 @@ def _stop_workers() -> None:
         worker.ended.wait(_STOP_SECONDS)
 
 
-class Job(BasePrimitiveJob):
+class Job(BasePrimitiveJob, Generic[ResultT]):
     """A computation that runs in the background from the moment that it is made."""
 
-    def __init__(self, work: Callable[[Session], Any], session: Session) -> None:
-        super().__init__(str(uuid.uuid4()))
+    def __init__(
+        self, work: Callable[[Session], ResultT], session: Session, job_id: str | None = None
+    ) -> None:
+        super().__init__(job_id or str(uuid.uuid4()))
         self._worker = _Worker(work, session)
         self._worker.start()
 
-    def result(self, timeout: float | None = None) -> Any:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Wait for the result, as Qiskit's own jobs do when they are pickled."""
+        return _finished_job, (self.job_id(), self.result(), self.finished_results())
+
+    def result(self, timeout: float | None = None) -> ResultT:
         """Wait for the result. An interrupt such as Ctrl-C cancels the job.
 
         Raises:
@@ -158,3 +166,12 @@ class Job(BasePrimitiveJob):
             if self.cancelled():
                 return self._worker.ended.wait(_STOP_SECONDS)
         return True
+
+
+def _finished_job(job_id: str, result: ResultT, finished: list[Any]) -> Job[ResultT]:
+    """Stored pickles name this function."""
+    session = Session(1, False)
+    session.finished = finished
+    job = Job(lambda _: result, session, job_id)
+    job.result()
+    return job

@@ -11,7 +11,18 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from .arguments import explicit_truncation, layer_rule, real_number, thread_count
+from ._arguments import (
+    check_circuit,
+    explicit_truncation,
+    layer_rule,
+    memory_limit,
+    progress_choice,
+    thread_count,
+)
+from ._observables import observable_terms, to_sparse_pauli_op
+from ._reports import heavy_term_warnings
+from ._solver import Solver
+from ._states import as_state
 from .compile import compile_circuit
 from .compile.noise import Noise
 from .engine.control import Control
@@ -21,11 +32,6 @@ from .engine.program import Program
 from .engine.sparse.history import History, trace
 from .engine.truncation import Truncation
 from .job import Job, Session
-from .observables import observable_terms, to_sparse_pauli_op
-from .pubs import checked_values
-from .reports import heavy_term_warnings
-from .solver import Solver
-from .states import as_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +53,13 @@ class Propagation:
     num_terms: np.ndarray
     discarded_norm: np.ndarray
     weight_norms: np.ndarray = field(repr=False)
-    _terms: Terms = field(repr=False)
+    _keys: np.ndarray = field(repr=False)
+    _coeffs: np.ndarray = field(repr=False)
 
     @cached_property
     def operator(self) -> SparsePauliOp:
         """The truncated operator. It takes two bytes for each term and qubit."""
-        return to_sparse_pauli_op(self._terms, self.num_qubits)
+        return to_sparse_pauli_op(Terms(self._keys, self._coeffs), self.num_qubits)
 
     def expectation_value(self, initial_state: Any = None) -> float:
         """The operator's value on any state that the estimator takes; by default ``|0...0>``."""
@@ -62,8 +69,8 @@ class Propagation:
             else as_state(initial_state)
         )
         state.check_width(self.num_qubits)
-        readout = state.read(self._terms, Control(thread_count(None)))
-        return float(self._terms.coeffs @ readout.expectations)
+        readout = state.read(Terms(self._keys, self._coeffs), Control(thread_count(None)))
+        return float(self._coeffs @ readout.expectations)
 
 
 def propagate(
@@ -81,18 +88,20 @@ def propagate(
 ) -> Propagation:
     """Propagate one observable backward through a circuit that has no free parameters.
 
-    The options are those of ``PauliTruncEstimator``. With no truncation set, the result is exact.
+    Each option is as in ``PauliTruncEstimator``. With no truncation set, the result is exact.
     It holds for every initial state, so it keeps terms that the estimator can skip.
     """
     truncation = explicit_truncation(max_weight, min_abs_coeff, max_terms) or Truncation()
-    if max_memory_mb is not None:
-        max_memory_mb = real_number(max_memory_mb, "max_memory_mb", positive=True)
-    solver = Solver(truncation, layer_rule(truncate_at), None, max_memory_mb)
-    session = Session(thread_count(num_threads), progress)
-    if not isinstance(circuit, QuantumCircuit):
-        raise TypeError(f"circuit must be a QuantumCircuit, not a {type(circuit).__name__}.")
+    solver = Solver(truncation, layer_rule(truncate_at), None, memory_limit(max_memory_mb))
+    session = Session(thread_count(num_threads), progress_choice(progress))
+    check_circuit(circuit)
+    if circuit.num_parameters:
+        raise ValueError(
+            f"The circuit has unbound parameters, such as {circuit.parameters[0]}. "
+            "Bind them with assign_parameters() first."
+        )
     compiled = compile_circuit(circuit, None if noise_model is None else Noise(noise_model))
-    angles = compiled.angles(checked_values(None, compiled))
+    angles = compiled.angles(np.empty(0))
     terms = observable_terms(observable, circuit.num_qubits)
     for message in (*compiled.warnings, *heavy_term_warnings([terms], truncation)):
         warnings.warn(message, stacklevel=2)
@@ -100,7 +109,9 @@ def propagate(
     final, history = Job(work, session).result()
     trivial = np.abs(terms.coeffs).sum() + np.abs(final.coeffs).sum()
     bound = float(min(history.discarded_norm[-1], trivial))
-    return Propagation(circuit.num_qubits, bound, **history._asdict(), _terms=final)
+    return Propagation(
+        circuit.num_qubits, bound, **history._asdict(), _keys=final.keys, _coeffs=final.coeffs
+    )
 
 
 def _trace(

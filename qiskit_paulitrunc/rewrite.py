@@ -8,12 +8,14 @@ from types import MappingProxyType
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, library
+from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Pauli
 
+from ._arguments import check_circuit
 from .compile.gates import GATES, STANDARD_GATES
 from .compile.lowering import Lowering
 from .compile.modifiers import step_rotations
-from .compile.steps import BARRIER, GATE, Angle, Rotation, checked_angle, unroll
+from .compile.steps import BARRIER, CLASSICAL, GATE, Angle, Rotation, checked_angle, unroll
 from .engine.program import LETTERS
 
 _CLIFFORDS = frozenset(
@@ -46,10 +48,15 @@ def to_clifford_rotations(circuit: QuantumCircuit) -> QuantumCircuit:
     Raises:
         ValueError: If an instruction is not supported, or the circuit is past a limit.
     """
+    check_circuit(circuit)
     rewritten = circuit.copy_empty_like()
     phases = []
     for step in unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits):
         kind, qubits, name, data = step
+        if kind == CLASSICAL:  # it may write to a variable of a block that is gone
+            for variable in expr.iter_vars(data[0].lvalue):
+                if variable.standalone and not rewritten.has_var(variable):
+                    rewritten.add_uninitialized_var(variable)
         if kind >= BARRIER:
             rewritten.append(data[0], qubits, data[1])
         elif kind == GATE and name in _CLIFFORDS:

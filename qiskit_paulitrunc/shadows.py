@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from .arguments import whole_number
+from ._arguments import check_circuit, whole_number
+from ._observables import to_sparse_pauli_op
 from .engine.control import Control
 from .engine.draws import Draws
 from .engine.paulis import Terms
 from .engine.tomography import SampledState, learn_coefficients, low_weight_keys
-from .observables import to_sparse_pauli_op
 
 __all__ = [
     "LearnedObservable",
@@ -37,7 +37,7 @@ _MAX_LEARNED_TERMS = 10_000_000
 _SUSPICIOUS_DEVIATIONS = 7
 
 
-class ShadowState(SampledState):
+class ShadowState:
     """A state known from measurements in random Pauli bases, to pass as ``initial_state``.
 
     ``<P> ≈ 3^|P|`` times the mean over snapshots of P's measured eigenvalue, which counts as 0
@@ -50,6 +50,9 @@ class ShadowState(SampledState):
         outcomes: The bits read, in the same shape.
         groups: Split the drawn bases, in order, into this many groups and take the median of the
             groups' estimates. The default is the plain mean.
+
+    Attributes:
+        num_qubits: The number of qubits.
     """
 
     def __init__(self, bases: ArrayLike, outcomes: ArrayLike, *, groups: int = 1) -> None:
@@ -62,7 +65,19 @@ class ShadowState(SampledState):
                 "Use fewer groups."
             )
         _warn_if_not_uniform(letters, 3, draws, "bases")
-        super().__init__(letters, bits, draws, groups)
+        self.num_qubits: int = letters.shape[1]
+        self._arguments: dict[str, Any] = {"bases": letters, "outcomes": bits, "groups": groups}
+        self._state = SampledState(letters, bits, draws, groups)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments, so that a pickle outlives the package's internals."""
+        return self._arguments
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        ShadowState.__init__(self, **arguments)
+
+    def __deepcopy__(self, _: object) -> ShadowState:
+        return self  # it never changes
 
     @classmethod
     def from_result(
@@ -102,6 +117,7 @@ def measurement_circuits(
         ``count`` circuits, which measure into a register named ``shadow``, and their bases, of
         shape (count, qubits).
     """
+    check_circuit(preparation, "preparation")
     if "measure" in _final_operations(preparation):
         raise ValueError(
             "The preparation ends in measurements, which would collapse the state before its "
@@ -120,6 +136,7 @@ def preparation_circuits(
     Returns:
         ``count`` circuits, and the bases and bits of their states, each of shape (count, qubits).
     """
+    check_circuit(measurement, "measurement")
     shape = (whole_number(count, "count", least=1), measurement.num_qubits)
     bases, bits = np.divmod(np.random.default_rng(seed).integers(6, size=shape, dtype=np.uint8), 2)
     return [_prepared(measurement, *state) for state in zip(bases, bits, strict=True)], bases, bits

@@ -10,8 +10,11 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from .observables import observable_array, to_sparse_pauli_op
-from .reference.simulation import exact_values
+from ._observables import observable_array, to_sparse_pauli_op
+from ._pubs import read_pubs
+from ._reference.simulation import exact_values
+from .compile.cache import CircuitCache
+from .estimator import PauliTruncEstimator
 
 _MAX_ROWS = 20
 
@@ -61,12 +64,17 @@ def validate_against_aer(estimator: BaseEstimatorV2, pubs: Iterable[Any]) -> Val
 
     Aer holds a state vector, or a density matrix if there are channels or noise. Qubits that are
     neither observed nor coupled to another are left out, so a small circuit on a wide device works.
+    An estimator of another package is compared with noiseless values from ``|0...0>``.
 
     Raises:
         ValueError: If Aer cannot hold the state, or the initial state is a ``ShadowState``.
     """
-    pubs = list(pubs)
-    exact = tuple(_exact(estimator, pub) for pub in pubs)
+    pubs = list(pubs) if isinstance(pubs, Iterator) else pubs
+    setting = {"noise_model": None, "readout_error": False, "initial_state": None}
+    if isinstance(estimator, PauliTruncEstimator):
+        read_pubs(pubs, 0.0, CircuitCache())  # for its errors, which are clearer than Aer's
+        setting = {name: getattr(estimator, name) for name in setting}
+    exact = tuple(_exact(pub, setting) for pub in pubs)
     data = [result.data for result in estimator.run(pubs).result()]
     return Validation(
         tuple(np.asarray(each.evs) for each in data),
@@ -76,7 +84,7 @@ def validate_against_aer(estimator: BaseEstimatorV2, pubs: Iterable[Any]) -> Val
     )
 
 
-def _exact(estimator: BaseEstimatorV2, pub: Any) -> np.ndarray:
+def _exact(pub: Any, setting: dict[str, Any]) -> np.ndarray:
     circuit, observables, bindings = _parts(pub)
     operators = [to_sparse_pauli_op(terms, circuit.num_qubits) for terms in observables.flat]
     rows, columns = np.broadcast_arrays(
@@ -88,9 +96,7 @@ def _exact(estimator: BaseEstimatorV2, pub: Any) -> np.ndarray:
         exact[rows == row] = exact_values(
             bindings.bind(circuit, location),
             [operators[column] for column in columns[rows == row]],
-            noise_model=getattr(estimator, "noise_model", None),
-            readout_error=getattr(estimator, "readout_error", False),
-            initial_state=getattr(estimator, "initial_state", None),
+            **setting,
         )
     return exact
 

@@ -23,8 +23,8 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc._solver import Solver
 from qiskit_paulitrunc.engine import refinement
-from qiskit_paulitrunc.solver import Solver
 from tests.circuits import exact_value
 from tests.models import brickwork, estimate, ising_ring, local_observable, pauli
 
@@ -347,7 +347,7 @@ def test_explicit_settings_win_over_precision(hard, options):
 
 @pytest.mark.parametrize("precision", [0, 1e-9])
 @pytest.mark.parametrize(
-    "limit, remedy", [("memory", "Raise max_memory_mb"), ("work", "min_abs_coeff below")]
+    "limit, remedy", [("memory", "Raise max_memory_mb"), ("work", "min_abs_coeff, starting")]
 )
 def test_a_limit_gives_the_best_value_and_a_warning(hard, limit, remedy, precision, monkeypatch):
     problem, exact = hard

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator, estimate_mse
-from qiskit_paulitrunc.distribution import Call, spread
+from qiskit_paulitrunc._distribution import Call, spread
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.gradients import PauliTruncGradient
 

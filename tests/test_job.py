@@ -7,9 +7,9 @@ from concurrent.futures import CancelledError
 import pytest
 
 from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc._progress import ProgressBar
 from qiskit_paulitrunc.gradients import PauliTruncGradient
 from qiskit_paulitrunc.job import Job, Session
-from qiskit_paulitrunc.progress import ProgressBar
 
 from .loads import PATIENCE, ising, run_script, scrambler, values, wait_until
 

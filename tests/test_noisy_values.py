@@ -1,5 +1,7 @@
 """Values and gradients under a device's noise, beside Aer's density matrix."""
 
+import warnings
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -96,6 +98,20 @@ def test_noise_that_matches_no_gate_gets_a_warning(device):
     circuit.sx(0)
     with pytest.warns(UserWarning, match="matches no multi-qubit gate"):
         estimate(circuit, "IX", noise_model=device[1])
+
+
+@pytest.mark.parametrize("stray", [("cx", 0, 4), ("cz", 0, 1), ("swap", 1, 0)])
+def test_a_gate_that_the_device_lacks_gets_a_warning(stray):
+    estimator = PauliTruncEstimator.from_backend(FakeManilaV2())
+    circuit = QuantumCircuit(5)
+    circuit.cx(0, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        estimator.run([(circuit, "IIIZZ")]).result()
+    getattr(circuit, stray[0])(*stray[1:])
+    circuit.cx(0, 1)
+    with pytest.warns(UserWarning, match=f"not '{stray[0]}' on qubits"):
+        estimator.run([(circuit, "IIIZZ")]).result()
 
 
 def test_the_noise_model_is_copied():

@@ -4,7 +4,7 @@ from qiskit.circuit import Parameter
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from qiskit_paulitrunc.observables import observable_array, observable_terms, to_sparse_pauli_op
+from qiskit_paulitrunc._observables import observable_array, observable_terms, to_sparse_pauli_op
 
 from .circuits import random_observable
 

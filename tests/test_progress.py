@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from qiskit_paulitrunc import PauliTruncEstimator, progress
+from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc import _progress as progress
 
 from .loads import ising, scrambler, values
 

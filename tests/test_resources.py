@@ -3,7 +3,7 @@ import os
 import psutil
 import pytest
 
-from qiskit_paulitrunc import resources
+from qiskit_paulitrunc import _resources as resources
 
 GB = 2**30
 

@@ -108,3 +108,16 @@ def test_the_transpiler_plugin(level, device):
         assert set(result.count_ops()) <= set(options["backend"].operation_names)
     else:
         assert_cliffords_and_rotations(result)
+
+
+def test_a_box_with_a_variable_of_its_own():
+    circuit = QuantumCircuit(1)
+    with circuit.box():
+        circuit.add_var("flag", True)
+        circuit.t(0)
+    assert to_clifford_rotations(circuit).count_ops() == {"store": 1, "rz": 1}
+
+
+def test_it_takes_one_circuit():
+    with pytest.raises(TypeError, match="must be a QuantumCircuit, not a list"):
+        to_clifford_rotations([QuantumCircuit(1)])

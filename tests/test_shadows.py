@@ -9,6 +9,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
 from qiskit_aer.primitives import SamplerV2
 
+from qiskit_paulitrunc._states import as_state
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import Terms, pack
 from qiskit_paulitrunc.shadows import (
@@ -17,7 +18,6 @@ from qiskit_paulitrunc.shadows import (
     measurement_circuits,
     preparation_circuits,
 )
-from qiskit_paulitrunc.states import as_state
 from tests.circuits import exact_value
 from tests.models import brickwork, estimate, local_observable, su4_brickwork
 from tests.oracles import truncated_matrix
@@ -26,6 +26,7 @@ from tests.test_gradients import differences, gradient
 
 def evaluate(state, operator, num_threads=1):
     terms = Terms(pack(operator.paulis.x, operator.paulis.z), operator.coeffs.real)
+    state = as_state(state) if isinstance(state, ShadowState) else state
     readout = state.read(terms, Control(num_threads=num_threads))
     return terms.coeffs @ readout.expectations, readout.standard_error
 

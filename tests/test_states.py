@@ -19,9 +19,9 @@ from qiskit.quantum_info import (
     random_statevector,
 )
 
+from qiskit_paulitrunc._states import as_state
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import Terms, pack, unpack
-from qiskit_paulitrunc.states import as_state
 
 
 def as_terms(paulis):

@@ -15,11 +15,11 @@ from qiskit.quantum_info import (
     random_statevector,
 )
 from qiskit.synthesis import QDrift
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc._reference.simulation import exact_values
 from qiskit_paulitrunc.compile.noise import Noise
-from qiskit_paulitrunc.reference.simulation import exact_values
 from qiskit_paulitrunc.shadows import ShadowState
 from qiskit_paulitrunc.validation import validate_against_aer
 
@@ -190,3 +190,36 @@ def test_later_changes_to_the_estimators_inputs_do_not_reach_aer():
     model.add_all_qubit_quantum_error(random_error(1, 0), "x")
     state *= -1
     assert validate_against_aer(estimator, [(circuit, "IIZ")]).max_error < 1e-12
+
+
+def test_changing_what_the_estimator_hands_out_changes_nothing():
+    estimator, circuit = PauliTruncEstimator(noise_model=NoiseModel()), QuantumCircuit(1)
+    circuit.x(0)
+    estimator.noise_model.add_all_qubit_quantum_error(depolarizing_error(0.4, 1), "x")
+    assert validate_against_aer(estimator, [(circuit, "Z")]).max_error < 1e-12
+
+
+def test_bad_pubs_get_the_estimators_errors():
+    circuit = QuantumCircuit(1)
+    circuit.rx(Parameter("a"), 0)
+    with pytest.raises(ValueError, match="'a' has the value nan"):
+        validate_against_aer(PauliTruncEstimator(), [(circuit, "Z", [np.nan])])
+
+
+def test_aer_stays_within_the_limits_of_the_process(monkeypatch):
+    monkeypatch.setattr("qiskit_paulitrunc._reference.simulation.default_memory", lambda: 2**10)
+    with pytest.raises(ValueError, match="holds 6"):
+        validate_against_aer(PauliTruncEstimator(), [(QuantumCircuit(7), "Z" * 7)])
+
+
+@pytest.mark.parametrize(("name", "expected"), [("Measure", 0), ("Reset", 0.5**0.5)])
+def test_ibms_mid_circuit_instructions(name, expected):
+    ibm = pytest.importorskip("qiskit_ibm_runtime.circuit")
+    if not hasattr(ibm, f"MidCircuit{name}"):
+        pytest.skip("This version of qiskit-ibm-runtime lacks it.")
+    circuit, instruction = QuantumCircuit(1, 1), getattr(ibm, f"MidCircuit{name}")()
+    circuit.h(0)
+    circuit.append(instruction, [0], range(instruction.num_clbits))
+    circuit.ry(np.pi / 4, 0)
+    validation = validate_against_aer(PauliTruncEstimator(), [(circuit, "Z")])
+    assert validation.estimates[0] == pytest.approx(expected) and validation.max_error < 1e-12

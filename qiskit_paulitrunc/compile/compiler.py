@@ -15,7 +15,7 @@ from ..engine.program import BARRIER, CHANNEL, ROTATION, UNITARY, Op, Program, Z
 from . import steps as st
 from .angles import AngleMap
 from .channels import ChannelConverter
-from .gates import PLAIN_ROTATIONS, gate_rotations
+from .gates import GATES, PLAIN_ROTATIONS, gate_rotations
 from .lowering import Lowering
 from .noise import Noise, place_ops
 from .steps import Angle, Qubits, Step, checked_angle
@@ -52,9 +52,10 @@ def compile_circuit(circuit: QuantumCircuit, noise: Noise | None = None) -> Comp
     """
     body = Lowering(noise.names if noise else frozenset()).circuit(circuit)
     emitter = _Emitter(noise)
-    emitter.emit(st.unroll(body, circuit.num_qubits, circuit.num_clbits))
+    steps = st.unroll(body, circuit.num_qubits, circuit.num_clbits)
+    emitter.emit(steps)
     emitter.fill_in_unitaries()
-    warnings = (*emitter.drop_final_measurements(), *emitter.noise_warnings())
+    warnings = (*emitter.drop_final_measurements(), *emitter.noise_warnings(steps))
     ops = emitter.ops + (noise.readout_ops(circuit.num_qubits) if noise else [])
     parameters = tuple(circuit.parameters)
     program = Program(circuit.num_qubits, ops, len(emitter.expressions))
@@ -220,20 +221,38 @@ class _Emitter:
             "state before them. Call remove_final_measurements() to silence this warning."
         ]
 
-    def noise_warnings(self) -> list[str]:
-        """Say so if the model's gate errors, or all its multi-qubit ones, went unused."""
+    def noise_warnings(self, steps: list[Step]) -> list[str]:
+        """Say so if the model's errors went unused, or its device lacks a multi-qubit gate."""
         if self._noise is None:
             return []
         used = {name for (name, _), ops in self._errors.items() if ops} - {"measure", "reset"}
         widths = (len(op.qubits) for op in self.ops if op.kind in (ROTATION, UNITARY))
         names, wide = self._noise.names - {"measure", "reset"}, self._noise.wide_names
         if names and not used and any(widths):
-            subject = "gate"
+            subject = "no gate of the circuit"
         elif wide and used.isdisjoint(wide) and any(width > 1 for width in widths):
-            subject, names = "multi-qubit gate", wide
+            subject, names = "no multi-qubit gate of the circuit", wide
+        elif self._noise.of_device and (ideal := self._first_ideal_link(steps)):
+            subject, names = f"only some multi-qubit gates, and not {ideal}", wide
         else:
             return []
         return [
-            f"The noise model matches no {subject} of the circuit: it has errors for "
+            f"The noise model matches {subject}: it has errors for "
             f"{sorted(names)}. Transpile the circuit for the device's gates and qubits."
         ]
+
+    def _first_ideal_link(self, steps: list[Step]) -> str | None:
+        """Describe the first multi-qubit gate that takes no error, if there is one.
+
+        An error follows its gate: one step for a gate of the table, and any number for another.
+        """
+        found, composite = None, False
+        noisy: Qubits = ()
+        for kind, qubits, name, _ in reversed(steps):
+            if kind == st.SITE:
+                noisy, composite = qubits if self._errors[name, qubits] else (), name not in GATES
+            elif kind < st.SITE and len(qubits) > 1:
+                if qubits != noisy and not (composite and set(qubits) <= set(noisy)):
+                    found = f"{repr(name) if kind == st.GATE else 'the one'} on qubits {qubits}"
+                noisy = noisy if composite else ()
+        return found

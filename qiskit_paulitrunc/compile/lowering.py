@@ -36,6 +36,12 @@ _PASSED_ON = MappingProxyType(
         qc.Store: st.CLASSICAL,
     }
 )
+#: Aer finds the errors of these by name, whatever their label.
+_UNLABELLED: Mapping[type | None, str] = MappingProxyType(
+    {qc.Measure: "measure", qc.Reset: "reset"}
+)
+#: Instructions of qiskit-ibm-runtime, which is not imported, and what they stand for.
+_IBM_CLASSES = MappingProxyType({"MidCircuitMeasure": qc.Measure, "MidCircuitReset": qc.Reset})
 
 
 class _Indices(dict):
@@ -89,8 +95,7 @@ class Lowering:
         if known is None and is_channel(operation):
             return [(st.CHANNEL, qubits, None, (operation, ()))]
         kind = _PASSED_ON.get(known)
-        named = kind in (st.MEASURE, st.RESET)
-        key = operation.name if named else getattr(operation, "label", None) or operation.name
+        key = _UNLABELLED.get(known) or getattr(operation, "label", None) or operation.name
         if kind is not None:
             return [(kind, qubits, key if key in self._noisy else None, (operation, clbits))]
         site = [(st.SITE, qubits, key, None)] if key in self._noisy else []
@@ -233,6 +238,8 @@ def _known_class(cls: type) -> type | None:
     for parent in cls.__mro__:
         if parent in _LOWERERS or parent in _PASSED_ON:
             return parent
+        if parent.__name__ in _IBM_CLASSES and parent.__module__.startswith("qiskit_ibm_runtime."):
+            return _IBM_CLASSES[parent.__name__]
         if redefines(parent):
             break
     return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -49,12 +50,9 @@ class Noise:
                 f"noise_model must be a qiskit_aer NoiseModel, not {type(noise_model).__name__}."
             )
         converter = ChannelConverter()
-        self._errors: dict[tuple[str, Qubits | None], _Error] = {}
-        for name, error in noise_model._default_quantum_errors.items():
-            self._errors[name, None] = _convert(error, converter)
-        for name, by_qubits in noise_model._local_quantum_errors.items():
-            for qubits, error in by_qubits.items():
-                self._errors[name, tuple(qubits)] = _convert(error, converter)
+        self._errors = {
+            key: _convert(error, converter) for key, error in _quantum_errors(noise_model).items()
+        }
         self._relaxations = [_relaxation(each) for each in noise_model._custom_noise_passes]
         self._readout = _readout_matrices(noise_model) if readout_error else {}
         #: The labels and names that have an error.
@@ -63,6 +61,8 @@ class Noise:
         self.wide_names = frozenset(
             name for (name, _), error in self._errors.items() if error.num_qubits > 1
         )
+        #: Whether this is a device's model, in which no multi-qubit gate is meant to be ideal.
+        self.of_device = bool(self._relaxations and self.wide_names)
 
     def error_ops(self, name: str, qubits: Qubits) -> list[Op]:
         """The error of the instruction with this label or name: its local one, else the default."""
@@ -109,6 +109,18 @@ def backend_noise_model(backend: BackendV2) -> NoiseModel:
         raise TypeError(f"backend must be a Qiskit BackendV2, not {type(backend).__name__}.")
     own = getattr(backend.options, "noise_model", None)
     return own if isinstance(own, NoiseModel) else NoiseModel.from_backend(backend)
+
+
+def copied_model(noise_model: NoiseModel) -> NoiseModel:
+    """A copy that shares the errors: a model never changes those, and they take seconds to copy."""
+    return copy.deepcopy(noise_model, {id(e): e for e in _quantum_errors(noise_model).values()})
+
+
+def _quantum_errors(noise_model: NoiseModel) -> dict[tuple[str, Qubits | None], Any]:
+    """By label and qubits, which are ``None`` for an error on all."""
+    errors = {(name, None): error for name, error in noise_model._default_quantum_errors.items()}
+    local = noise_model._local_quantum_errors
+    return errors | {(name, tuple(q)): e for name in local for q, e in local[name].items()}
 
 
 def place_ops(ops: tuple[Op, ...], qubits: Qubits) -> list[Op]:

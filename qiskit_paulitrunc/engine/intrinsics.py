@@ -14,7 +14,10 @@ _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
 
 def primitive(typer: Callable[..., Any]) -> Any:
-    """Declare an intrinsic. ``typer`` returns its signature and its code generator."""
+    """Declare an intrinsic. ``typer`` returns its signature and its code generator.
+
+    Numba's own annotation would have type checkers count the typing context as an argument.
+    """
     return intrinsic(typer)
 
 

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
+import os
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 _logger = logging.getLogger(__name__)
 
@@ -17,16 +22,41 @@ Pointer = Any
 #: Widens an integer inside a kernel, so that Numba compiles its callees for one type only.
 wide: Any = np.int64
 
+#: Numba checks only a kernel's own file, and an upgrade leaves its cache in place. So the name that
+#: a kernel is cached under has a digest of all the code that it can call.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+).hexdigest()[:12]
+
+# A child that was forked while a job loaded a kernel would wait for this lock for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     return numba.jit(nopython=True, error_model="numpy", **options)(function)  # type: ignore[call-overload]
 
 
 def _cached(function: Callable[..., Any], **options: bool) -> Any:
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return _compile(function, nogil=True, cache=True, no_cfunc_wrapper=True, **options)
+        compiled = _compile(function, nogil=True, cache=True, no_cfunc_wrapper=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return _compile(function, nogil=True, no_cfunc_wrapper=True, **options)
+    if cache := getattr(compiled, "_cache", None):  # Numba has no public way to survive a full disk
+        cache.save_overload = partial(_save_if_possible, cache.save_overload)
+    return compiled
+
+
+def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
+    try:
+        save(*arguments)
+    except OSError as error:
+        _logger.debug("A kernel was not cached: %s", error)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

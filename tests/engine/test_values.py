@@ -33,7 +33,7 @@ def test_untruncated_values_equal_aer_before_and_after_transpiling(seed):
     routed = transpile(plain, backend, optimization_level=seed % 4, seed_transpiler=seed)
     pubs = [
         (circuit, observable),
-        (transpile(circuit, basis_gates=basis, optimization_level=seed % 4), observable),
+        (transpile(plain, basis_gates=basis, optimization_level=seed % 4), observable),
         (routed, observable.apply_layout(routed.layout)),
     ]
     assert validate_against_aer(PauliTruncEstimator(), pubs).max_error < 1e-10

@@ -6,8 +6,10 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+from qiskit import QuantumCircuit
+
+from ._resources import usable_cores
 from .engine.truncation import Truncation
-from .resources import usable_cores
 
 
 def whole_number(value: Any, name: str, *, least: int) -> int:
@@ -34,6 +36,26 @@ def thread_count(num_threads: int | None) -> int:
     if num_threads is None:
         return usable_cores()
     return whole_number(num_threads, "num_threads", least=1)
+
+
+def memory_limit(max_memory_mb: Any) -> float | None:
+    """The ``max_memory_mb`` argument."""
+    if max_memory_mb is None:
+        return None
+    return real_number(max_memory_mb, "max_memory_mb", positive=True)
+
+
+def progress_choice(progress: Any) -> bool | None:
+    """The ``progress`` argument."""
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}.")
+    return None if progress is None else bool(progress)
+
+
+def check_circuit(circuit: Any, name: str = "circuit") -> None:
+    """Raise unless the argument ``name`` is one circuit."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"{name} must be a QuantumCircuit, not a {type(circuit).__name__}.")
 
 
 def layer_rule(truncate_at: Any) -> str:

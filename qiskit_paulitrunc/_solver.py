@@ -20,6 +20,7 @@ from .engine.refinement import Estimate, to_precision, with_truncation
 from .engine.sharing import shared_estimates
 from .engine.state import State
 from .engine.truncation import Truncation
+from .exceptions import MemoryLimitError
 
 _logger = logging.getLogger(__name__)
 
@@ -29,16 +30,6 @@ _CACHE_SHARE, _MAX_CACHE_BYTES = 1 / 8, 2**29
 _FEW_TERMS = {"sparse": 30_000, "dense": 3_000_000}
 #: A value that is quicker than this spends its time in Python, where threads only get in the way.
 _QUICK_SECONDS = 0.002
-
-
-class MemoryLimitError(MemoryError):
-    """A run with explicit truncation needs more memory than its limit.
-
-    Attributes:
-        finished_results: The results of the pubs before it, in order.
-    """
-
-    finished_results: Sequence[object] = ()
 
 
 class Request(NamedTuple):

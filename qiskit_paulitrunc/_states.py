@@ -12,6 +12,7 @@ from .engine.density import ArrayState
 from .engine.product import ProductState
 from .engine.stabilizer import TableauState
 from .engine.state import State
+from .shadows import ShadowState
 
 _MAX_STATEVECTOR_QUBITS = 24
 _MAX_DENSITY_MATRIX_QUBITS = 12
@@ -43,9 +44,9 @@ def as_state(initial_state: Any) -> State:
     )
 
 
-@as_state.register(State)
-def _from_state(state: State) -> State:
-    return state
+@as_state.register(ShadowState)
+def _from_shadow(shadow: ShadowState) -> State:
+    return shadow._state
 
 
 @as_state.register(str)

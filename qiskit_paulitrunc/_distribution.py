@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
-from .couriers import Function, courier_for, is_dask
+from ._couriers import Function, courier_for, is_dask
 from .engine.control import Control
 
 #: The tasks in flight for each worker: enough that none waits for the next.

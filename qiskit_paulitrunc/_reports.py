@@ -51,9 +51,9 @@ def limit_warnings(estimates: Iterable[Estimate], precision: float) -> list[str]
     remedy = "Raise max_memory_mb, or raise the precision to accept a larger error."
     if worst.limit == "work":
         weight, threshold = worst.truncation[:2]
-        setting = (
-            f"min_abs_coeff below {threshold:.2g}" if threshold else f"max_weight above {weight}"
-        )
+        setting = f"max_weight above {weight}"
+        if threshold:  # an explicit threshold keeps more than the same ranked one
+            setting = f"min_abs_coeff, starting from {threshold:.2g}"
         remedy = (
             f"Raise the precision to accept a larger error, or set {setting}: explicit settings "
             "run for as long as they need."

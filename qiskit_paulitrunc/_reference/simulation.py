@@ -10,7 +10,9 @@ import psutil
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Gate
 from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp, Statevector
+from qiskit.transpiler import PassManager
 
+from .._resources import default_memory
 from .preparation import preparation
 from .translation import Placed, translate
 
@@ -61,13 +63,13 @@ def _initial_operations(state: Any, num_qubits: int) -> list[Placed]:
 
 def _with_relaxation(operations: list[Placed], model: NoiseModel) -> list[Placed]:
     """Let the model's own passes add their noise, while the qubits still have their numbers."""
-    passes = model._pass_manager()
-    if passes is None or not any(isinstance(operation, Delay) for operation, _ in operations):
+    passes = model._custom_noise_passes
+    if not passes or not any(isinstance(operation, Delay) for operation, _ in operations):
         return operations
     circuit = QuantumCircuit(1 + max(max(qubits) for _, qubits in operations))
     for operation, qubits in operations:
         circuit.append(operation, qubits, copy=False)
-    noisy = passes.run(circuit)
+    noisy = PassManager(passes).run(circuit)
     return [(i.operation, tuple(noisy.find_bit(q).index for q in i.qubits)) for i in noisy.data]
 
 
@@ -82,7 +84,8 @@ def _kept_qubits(operations: list[Placed], observables: Sequence[SparsePauliOp])
 
 
 def _check_fits(num_qubits: int, mixed: bool) -> None:
-    most = ((psutil.virtual_memory().available // 32).bit_length() - 1) // (2 if mixed else 1)
+    room = int(min(psutil.virtual_memory().available / 2, default_memory()))
+    most = ((room // 16).bit_length() - 1) // (2 if mixed else 1)
     if num_qubits > most:
         raise ValueError(
             f"Aer cannot hold the {'density matrix' if mixed else 'state vector'} of the "

@@ -11,11 +11,11 @@ from qiskit import QuantumCircuit
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from .arguments import real_number
+from ._arguments import real_number
+from ._observables import observable_array
 from .compile import CompiledCircuit
 from .compile.cache import CircuitCache
 from .engine.paulis import Terms
-from .observables import observable_array
 
 
 class Pub(NamedTuple):

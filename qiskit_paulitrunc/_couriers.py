@@ -6,6 +6,7 @@ import atexit
 import os
 import tempfile
 import threading
+import time
 import uuid
 import weakref
 from collections import Counter, deque
@@ -16,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
+from ._resources import default_memory, usable_cores
 from .engine.control import Control
 from .engine.planner import PlanCache
-from .resources import default_memory, usable_cores
 
 Function = Callable[[Any, Any, Control], Any]
 #: A task's answers up to its first error, and that error, so that no finished work is lost.
@@ -32,6 +33,9 @@ _stops: weakref.WeakValueDictionary[tuple[str, int], np.ndarray] = weakref.WeakV
 #: In a Dask worker: the jobs last stopped, whose tasks may still start before Dask withdraws them.
 _stopped: deque[str] = deque(maxlen=256)
 _WATCH_SECONDS = 0.2
+#: Dask's workers may join after a job starts, so it is cut for this many at least, and they are
+#: counted again this often.
+_LEAST_DASK_WORKERS, _RECOUNT_SECONDS = 8, 1.0
 #: The couriers of the jobs that are running.
 _couriers: weakref.WeakSet[_Courier] = weakref.WeakSet()
 
@@ -42,9 +46,13 @@ def is_dask(executor: Any) -> bool:
 
 
 def count_workers(executor: Any) -> int:
-    """How many tasks an executor runs at once. The standard ones do not say so in public."""
+    """How many tasks to plan for at once. The standard executors do not say so in public."""
     if is_dask(executor):
-        return max(1, sum(executor.nthreads().values()))
+        if executor.status != "running":
+            raise RuntimeError(
+                f"The Dask client is {executor.status}. Make a new estimator with an open client."
+            )
+        return max(_LEAST_DASK_WORKERS, sum(executor.nthreads().values()))
     return getattr(executor, "_max_workers", None) or usable_cores()
 
 
@@ -106,8 +114,11 @@ class _DaskCourier(_Courier):
     def __init__(self, executor: Any, function: Function, num_threads: int) -> None:
         super().__init__(executor, function, num_threads)
         self._payloads: dict[int, Any] = {}
+        self._counted = time.monotonic()
 
     def send(self, payload: Any, arguments: list[Any], again: bool) -> Any:
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self.workers, self._counted = count_workers(self._executor), time.monotonic()
         submit = self._executor.submit
         if id(payload) not in self._payloads:
             self._payloads[id(payload)] = submit(_Sealed, _Sealed(payload), pure=False)
@@ -184,6 +195,7 @@ def _run_in_process(
         control.stop[0] = 1
 
     if lifeline:
+        control.stop[0] |= not os.path.exists(lifeline)  # it was queued when the job ended
         threading.Thread(target=watch, args=(lifeline,), daemon=True).start()
     try:
         return _run(function, payload, arguments, control)

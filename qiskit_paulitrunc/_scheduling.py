@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .couriers import count_workers
-from .distribution import Call, spread
+from ._couriers import count_workers
+from ._distribution import Call, spread
+from ._pubs import Pub
+from ._solver import Request, Solver
 from .engine.control import Control
 from .engine.program import Program
 from .engine.refinement import Estimate
 from .job import Session
-from .pubs import Pub
-from .solver import Request, Solver
 
 #: The most values in one request, and the most angles that it binds at once.
 _MAX_VALUES, _MAX_ANGLES = 4096, 2**20

@@ -72,6 +72,9 @@ class _Translator:
             yield labelled(np.exp([[1j * float(circuit.global_phase)]])), ()
 
     def _operation(self, operation: Any, qubits: tuple[int, ...], noise: bool) -> Iterator[Placed]:
+        if str(type(operation).__module__).startswith("qiskit_ibm_runtime."):
+            plain = {"MidCircuitMeasure": qc.Measure(), "MidCircuitReset": qc.Reset()}
+            operation = plain.get(type(operation).__name__, operation)
         label = (getattr(operation, "label", None) or operation.name) if noise else IDEAL
         if isinstance(operation, qc.Barrier | qc.Store):
             return
@@ -180,7 +183,7 @@ def _passes_noise_on(operation: Any) -> bool:
     """Whether Aer, or a user preparing the circuit for Aer, would replace it with its parts."""
     if isinstance(operation, library.Initialize | library.StatePreparation):
         return len(operation.params) == 1 or not isinstance(operation.params[0], complex)
-    from_library = type(operation).__module__.startswith(
+    from_library = getattr(operation, "base_class", type(operation)).__module__.startswith(
         ("qiskit.circuit.library", "qiskit.quantum")
     )
     return _has_open_control(operation) or not (
