@@ -28,8 +28,9 @@ class Chain:
     That changes no truncated value, since those gates keep every weight.
 
     Attributes:
-        pairs: The qubits of each block, lower first. A qubit that no block links has one of its
-            own, whose second qubit is -1.
+        ranks: Each qubit's place in the order in which blocks first act on them in time.
+        pairs: The qubits of each block, by rank. A qubit that no block links has one of its own,
+            whose second qubit is -1.
         truncates: Whether heavy terms are dropped after each block.
         runs: The blocks' operations.
         density: The share of a block's matrix that is not zero, on average and at generic angles.
@@ -40,13 +41,14 @@ class Chain:
     def __init__(self, program: Program, control: Control) -> None:
         runs: list[tuple[tuple[int, ...], list[Op]]] = []
         truncates: list[bool] = []
+        ranks: dict[int, int] = {}
         waiting: dict[int, list[Op]] = {}
         latest: dict[int, list[Op]] = {}
         for layer in control.watched(layers(control.watched(program.ops), "blocks")):
             if not layer.qubits:
                 waiting.setdefault(layer.ops[0].qubits[0], []).extend(layer.ops)
                 continue
-            a, b = sorted(layer.qubits)
+            a, b = sorted(layer.qubits, key=lambda qubit: ranks.setdefault(qubit, len(ranks)))
             latest[a] = latest[b] = waiting.pop(a, []) + waiting.pop(b, []) + layer.ops
             runs.append(((a, b), latest[a]))
             truncates.append(layer.truncates)
@@ -57,6 +59,8 @@ class Chain:
                 runs.append(((qubit, -1), ops))
                 truncates.append(True)
         runs.reverse()
+        order = list(dict.fromkeys([*ranks, *waiting, *range(program.num_qubits)]))
+        self.ranks = np.argsort(order)
         self.pairs = np.array([pair for pair, _ in runs], dtype=np.int64).reshape(-1, 2)
         self.truncates = np.array(truncates[::-1], dtype=bool)
         self.runs = Runs(runs)
@@ -72,10 +76,11 @@ class Chain:
         return self.density >= 0.7
 
     def light_cone(self, qubits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks that an observable on some qubits meets, and the qubits that it reaches."""
+        """The blocks that an observable on some qubits meets, and those it reaches, by rank."""
         reached, met = set(qubits.tolist()), []
         for index, (a, b) in enumerate(self.pairs.tolist()):
             if a in reached or b in reached:
                 reached.update((a, b) if b >= 0 else ())
                 met.append(index)
-        return np.array(met, dtype=np.int64), np.array(sorted(reached), dtype=np.int64)
+        cone = np.array(list(reached), dtype=np.int64)
+        return np.array(met, dtype=np.int64), cone[np.argsort(self.ranks[cone])]

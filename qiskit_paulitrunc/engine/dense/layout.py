@@ -20,6 +20,8 @@ _SUPPORTS, _GROUPS, _TRIPLES = range(3)
 START, END, EARLIER, SIZE, _KNOWN = range(5)
 #: The ``R + a + b`` of a group where it is too heavy.
 TOO_HEAVY = -1
+#: The entries of a group, and the largest number in each of the three fields of its last.
+GROUP, TOP_MASK = 5, 1023
 POWERS_OF_3 = 3 ** np.arange(32)
 
 
@@ -30,8 +32,9 @@ class Layout(NamedTuple):
         supports: (supports, words) The qubits of each support, as bits.
         offsets: (supports + 1,) Where each one's array starts. Zeros lie before the first, and
             stand for the arrays that a one-qubit block has no use for.
-        groups: (groups, 4) The offsets of ``R + a``, ``R + b`` and ``R + a + b``, and the shape
-            ``len(R) | below_a << 8 | below_b << 16``, which counts the qubits of ``R``.
+        groups: (groups, 5) The offsets of ``R + a``, ``R + b`` and ``R + a + b``; the shape
+            ``len(R) | below_a << 8 | below_b << 16``, which counts the qubits of ``R``; and the
+            three highest of those qubits, in ten bits each.
         blocks: (blocks, 5) A block's new groups are ``START`` to ``END``; it also has those of
             block ``EARLIER``, unless that is -1. ``SIZE`` is the coefficients in all of them.
         first: The support of each string of the observable.
@@ -103,7 +106,7 @@ def lay_out(
         distinct[:0],
         np.array([zeros]),
         np.zeros((num_qubits + 1, 0), dtype=np.int64),
-        np.empty((0, 4), dtype=np.int32),
+        np.empty((0, GROUP), dtype=np.int32),
         distinct[:0],
         np.empty(0, dtype=np.int32),
     )
@@ -118,11 +121,13 @@ def lay_out(
         control.check()
         if triples > most_triples:
             raise OverBudget
-        control.require(24 * triples + 16 * (num_groups + need) + support_bytes * (count + need))
+        control.require(
+            24 * triples + 4 * GROUP * (num_groups + need) + support_bytes * (count + need)
+        )
         if block == len(pairs):
             break
         grown = _with_room(grown, need)
-    grown.groups.resize((num_groups, 4), refcheck=False)
+    grown.groups.resize((num_groups, GROUP), refcheck=False)
     kept = grown.supports[:count].copy(), grown.offsets[: count + 1].copy()
     return Layout(*kept, grown.groups, blocks, first.ravel())
 
@@ -132,7 +137,7 @@ def _with_room(grown: _Growing, need: int) -> _Growing:
     count, num_groups, _ = grown.counts.tolist()
     words = grown.supports.shape[1]
     if num_groups + need > len(grown.groups):
-        groups = np.empty((4 * (num_groups + need), 4), dtype=np.int32)
+        groups = np.empty((4 * (num_groups + need), GROUP), dtype=np.int32)
         groups[:num_groups] = grown.groups[:num_groups]
         grown = grown._replace(groups=groups)
     if need > len(grown.rests):
@@ -200,26 +205,32 @@ def _match(
                 if group < 0:
                     group = count
                     table[code & mask] = count = count + 1
-                    groups[4 * group] = groups[4 * group + 1] = groups[4 * group + 2] = 0
+                    groups[GROUP * group] = groups[GROUP * group + 1] = groups[
+                        GROUP * group + 2
+                    ] = 0
                     break
                 while role and word < words and rests[group * words + word] == rest[word]:
                     word += 1
                 if word == words:
                     break
                 code += 1
-            groups[4 * group + role] = pointer(grown.offsets)[member]
+            groups[GROUP * group + role] = pointer(grown.offsets)[member]
     return count
 
 
 @inlined
 def _complete(grown: _Growing, rest: Pointer, a: int, b: int, limit: int, group: Pointer) -> int:
     """Add the supports that a group lacks, and return its number of coefficients."""
-    weight = below_a = below_b = 0
+    weight = below_a = below_b = tops = 0
     for word in range(grown.supports.shape[1]):
         bit_a, bit_b = (word == a >> 6) << (a & 63), (word == b >> 6) << (b & 63)
         weight += popcount(scalar(rest, word))
         below_a += popcount(rest[word] & bit_a - 1) * (word <= a >> 6)
         below_b += popcount(rest[word] & bit_b - 1) * (word <= b >> 6)
+        bits = scalar(rest, word)
+        while bits:
+            tops = (tops << 10 | min(64 * word + lowest_bit(bits), TOP_MASK)) & 2**30 - 1
+            bits &= bits - 1
     linked = b < len(grown.columns) - 1
     roles = (3 if weight + 2 <= limit else 2) if linked else 1
     for role in range(roles):
@@ -228,6 +239,7 @@ def _complete(grown: _Growing, rest: Pointer, a: int, b: int, limit: int, group:
     if roles < 3:
         group[2] = TOO_HEAVY
     group[3] = weight | below_a << 8 | below_b << 16
+    group[4] = tops
     return (15 if roles == 3 else 6) * POWERS_OF_3[weight]
 
 
@@ -256,7 +268,7 @@ def _add_blocks(
             return block, 0
         while mask < 2 * need:
             mask = 2 * mask + 1
-        groups = shifted(pointer(grown.groups), 4 * counts[_GROUPS])
+        groups = shifted(pointer(grown.groups), GROUP * counts[_GROUPS])
         for entry in range(mask + 1):
             pointer(grown.table)[entry] = 0
         added = wide(0)
@@ -265,7 +277,7 @@ def _add_blocks(
         size = blocks[earlier, SIZE] if earlier >= 0 else 0
         for group in range(added):
             rest = shifted(pointer(grown.rests), group * grown.rests.shape[1])
-            size += _complete(grown, rest, a, b, limits[block], shifted(groups, 4 * group))
+            size += _complete(grown, rest, a, b, limits[block], shifted(groups, GROUP * group))
         blocks[block, START], blocks[block, END] = counts[_GROUPS], counts[_GROUPS] + added
         blocks[block, SIZE], blocks[block, _KNOWN] = size, counts[_SUPPORTS]
         counts[_GROUPS] += added

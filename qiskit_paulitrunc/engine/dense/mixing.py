@@ -9,7 +9,7 @@ import numpy as np
 from ..intrinsics import pointer, pointer_at, prefetch, shifted
 from ..jit import Pointer, inlined, kernel, pasted, subkernel, wide
 from .lanes import add_outer, load_corner, mix, save, store_corner
-from .layout import EARLIER, END, POWERS_OF_3, START, TOO_HEAVY
+from .layout import EARLIER, END, GROUP, POWERS_OF_3, START, TOO_HEAVY, TOP_MASK
 
 #: What is done besides mixing: nothing; saving the inputs on the tape; adding the inputs' outer
 #: products with the tape to the gradient; counting one for each coefficient that is too heavy.
@@ -31,6 +31,7 @@ class Pass(NamedTuple):
     """One pass of an array of coefficients through blocks.
 
     Attributes:
+        spent: (blocks,) From this qubit up, only the letter Z can still reach the state.
         matrices: (blocks, 16, 16) What each block multiplies by, transposed if ``transposed``.
         tape: The inputs of blocks, in the order of their groups.
         tape_starts: (blocks,) Where each block's part of the tape starts.
@@ -41,6 +42,7 @@ class Pass(NamedTuple):
     coeffs: np.ndarray
     groups: np.ndarray
     blocks: np.ndarray
+    spent: np.ndarray
     matrices: np.ndarray
     transposed: bool
     tape: np.ndarray
@@ -51,6 +53,22 @@ class Pass(NamedTuple):
 def group_sizes(groups: np.ndarray) -> np.ndarray:
     """The number of coefficients in each group."""
     return POWERS_OF_3[groups[:, 3] & 255] * np.where(groups[:, 2] == TOO_HEAVY, 6, 15)
+
+
+@inlined
+def _live_lanes(group: Pointer, spent: int) -> tuple[int, int]:
+    """How many lanes have Z on their spent qubits, and the lanes before those.
+
+    Spent qubits are the highest digits and Z is the middle letter, so they are the middle lanes.
+    """
+    tops, weight = wide(group[4]), group[3] & 255
+    if spent > TOP_MASK:
+        return POWERS_OF_3[weight], 0
+    count = (
+        ((tops & TOP_MASK) >= spent) + ((tops >> 10 & TOP_MASK) >= spent) + (tops >> 20 >= spent)
+    )
+    lanes = POWERS_OF_3[weight - count]
+    return lanes, (POWERS_OF_3[weight] - lanes) >> 1
 
 
 @inlined
@@ -65,6 +83,7 @@ def _mix_pairs(
     coeffs: Pointer,
     groups: Pointer,
     count: int,
+    spent: int,
     far: bool,
     local: Pointer,
     tape: Pointer,
@@ -75,16 +94,18 @@ def _mix_pairs(
     """
     columns, sums, others = load_corner(local), load_corner(shifted(local, _CORNER_SUMS)), 0
     for index in range(count):
-        group = shifted(groups, 4 * index)
-        a, b, shape = shifted(coeffs, 3 * group[0]), shifted(coeffs, 3 * group[1]), group[3]
-        lanes = POWERS_OF_3[shape & 255]
+        group = shifted(groups, GROUP * index)
+        (lanes, skipped), shape = _live_lanes(group, spent), group[3]
+        a, b = shifted(coeffs, 3 * (group[0] + skipped)), shifted(coeffs, 3 * (group[1] + skipped))
         if group[2] != TOO_HEAVY:
             tape, others = shifted(tape, 15 * lanes), others + 1
             continue
         if far and index + 2 < count:
-            for line in range(0, min(3 * lanes + 7, 128), 8):
-                prefetch(shifted(coeffs, 3 * group[8] + line))
-                prefetch(shifted(coeffs, 3 * group[9] + line))
+            ahead = shifted(group, 2 * GROUP)
+            length, start = _live_lanes(ahead, spent)
+            for line in range(0, min(3 * length + 7, 128), 8):
+                prefetch(shifted(coeffs, 3 * (ahead[0] + start) + line))
+                prefetch(shifted(coeffs, 3 * (ahead[1] + start) + line))
         left_a = stride_a = POWERS_OF_3[shape >> 8 & 255]
         left_b = stride_b = POWERS_OF_3[shape >> 16]
         if action == PLAIN:
@@ -110,6 +131,7 @@ def _mix_triples(
     action: int,
     arrays: tuple[Pointer, Pointer, Pointer],
     shape: int,
+    lanes: int,
     columns: Pointer,
     tape: Pointer,
     sums: Pointer,
@@ -118,7 +140,7 @@ def _mix_triples(
     a, b, both = arrays
     stride_a, stride_b = POWERS_OF_3[shape >> 8 & 255], POWERS_OF_3[shape >> 16]
     left_a, left_b = stride_a, stride_b
-    for _ in range(POWERS_OF_3[shape & 255]):
+    for _ in range(lanes):
         lane = (a, stride_a, b, stride_b, both)
         if action == SAVE:
             save(lane, tape)
@@ -132,25 +154,26 @@ def _mix_triples(
 
 @pasted
 def _mix_groups(
-    run: Pass, start: int, stop: int, tape: Pointer, local: Pointer, ledger: Pointer
+    run: Pass, start: int, stop: int, spent: int, tape: Pointer, local: Pointer, ledger: Pointer
 ) -> None:
     """Mix some groups. While the loss is counted, what is too heavy goes to a spare array."""
-    coeffs, groups = pointer(run.coeffs), shifted(pointer(run.groups), 4 * start)
+    coeffs, groups = pointer(run.coeffs), shifted(pointer(run.groups), GROUP * start)
     sums, spare, left = shifted(local, _SUMS), shifted(local, _SPARE), stop - start
     counting = ledger[LOST] < ledger[LOST_LIMIT] or run.action == CHARGE
     if not counting:
         far = len(run.coeffs) > _CACHED_COEFFS
-        left = _mix_pairs(run.action, coeffs, groups, stop - start, far, local, tape)
+        left = _mix_pairs(run.action, coeffs, groups, stop - start, spent, far, local, tape)
     for index in range(stop - start if left else 0):
-        group = shifted(groups, 4 * index)
-        lanes, heavy = POWERS_OF_3[group[3] & 255], group[2] == TOO_HEAVY
+        group = shifted(groups, GROUP * index)
+        (lanes, skipped), heavy = _live_lanes(group, spent), group[2] == TOO_HEAVY
         if counting or not heavy:
             dropped = 9 * lanes * heavy
             for entry in range(dropped):
                 spare[entry] = run.action == CHARGE
-            both = spare if heavy else shifted(coeffs, 3 * group[2])
-            arrays = shifted(coeffs, 3 * group[0]), shifted(coeffs, 3 * group[1]), both
-            _mix_triples(run.action, arrays, wide(group[3]), local, tape, sums)
+            both = spare if heavy else shifted(coeffs, 3 * group[2] + 9 * skipped)
+            live = shifted(coeffs, 3 * skipped)
+            arrays = shifted(live, 3 * group[0]), shifted(live, 3 * group[1]), both
+            _mix_triples(run.action, arrays, wide(group[3]), lanes, local, tape, sums)
             lost = squares = 0.0
             for entry in range(dropped):
                 lost += abs(spare[entry])
@@ -197,7 +220,7 @@ def mix_blocks(
             if taped:
                 tape = shifted(tape, position + run.tape_ends[start] - run.tape_ends[first])
                 position += run.tape_ends[first + count] - run.tape_ends[first]
-            _mix_groups(run, start, stop, tape, local, pointer(ledger))
+            _mix_groups(run, start, stop, run.spent[block], tape, local, pointer(ledger))
             part = run.blocks[part, EARLIER]
         if run.action == DIFFERENTIATE:
             for row in range(15):

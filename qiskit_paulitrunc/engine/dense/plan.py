@@ -16,7 +16,7 @@ from ..program import X, Y
 from ..state import State
 from ..truncation import NUM_PARTS, Outcome, part_codes
 from .chain import Chain
-from .layout import SIZE, lay_out
+from .layout import SIZE, TOP_MASK, lay_out
 from .mixing import (
     CHARGE,
     LOST,
@@ -82,6 +82,14 @@ class DensePlan:
         supports, pairs = keys[:, :words] | keys[:, words:], targets[chain.pairs[self.blocks]]
         self.layout = lay_out(supports, pairs, limits, count, control, most_coeffs)
         self.positions = positions(self.layout, keys, count)
+        self._along_z = isinstance(state, ProductState) and not (
+            state.table[self._qubits][:, [X, Y]].any()
+        )
+        self._spent = np.full(len(pairs), TOP_MASK + 1)
+        if self._along_z:  # a qubit is spent when no block that is still to come acts on it
+            highest = np.where(pairs[:, 1] < count, pairs[:, 1], pairs[:, 0])
+            self._spent = np.maximum.accumulate(highest[::-1])[::-1] + 1
+            self._spent[self._spent == count] = TOP_MASK + 1
         self._largest = 3 ** min(max_weight + 2, count + 1)
         self._codes = part_codes(self._qubits)
         self.state, self._num_gates = state, chain.num_gates
@@ -158,7 +166,8 @@ class DensePlan:
     ) -> Pass:
         """A pass without a tape. ``matrices`` are those of the plan's own blocks."""
         layout, no_tape = self.layout, (_NO_FLOATS, _NO_INTEGERS, _NO_INTEGERS)
-        return Pass(action, array, layout.groups, layout.blocks, matrices, transposed, *no_tape)
+        blocks = layout.groups, layout.blocks, self._spent, matrices
+        return Pass(action, array, *blocks, transposed, *no_tape)
 
     def sweep(
         self,
@@ -195,10 +204,9 @@ class DensePlan:
     def _read(self, array: np.ndarray, control: Control) -> tuple[np.ndarray, float]:
         parts = np.zeros(NUM_PARTS)
         if isinstance(self.state, ProductState):
-            table = self.state.table[self._qubits]
-            along_z, scratch = not table[:, [X, Y]].any(), np.empty(self._largest)
+            table, scratch = self.state.table[self._qubits], np.empty(self._largest)
             for piece in self._pieces(control):
-                read_product(*piece, array, table, along_z, self._codes, scratch, parts)
+                read_product(*piece, array, table, self._along_z, self._codes, scratch, parts)
             return parts, 0.0
         keys, present = self._keys(control), array != 0
         terms = Terms(keys.compress(present, axis=0), array[present])
