@@ -19,7 +19,7 @@ from kim2023_data import SOURCE, load_exact
 from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex
 
 #: The factors in the package's error estimate were fitted on these families, with other seeds.
-TUNED = ("random", "Trotter", "trained VQE", "127 qubits")
+TUNED = ("random", "Trotter", "trained VQE", "Fourier", "127 qubits")
 SETTINGS = {
     "max_weight": (3, 4, 5),
     "min_abs_coeff": (4e-3, 1e-3, 3e-4),

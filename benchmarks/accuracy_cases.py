@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import rustworkx as rx
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import efficient_su2, real_amplitudes
+from qiskit.circuit.library import QFTGate, efficient_su2, real_amplitudes
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_unitary
 from scipy.optimize import minimize
 from workloads import grid_edges, haar_staircase, pauli
@@ -129,12 +129,27 @@ def near_clifford_model(_: int, rng: np.random.Generator) -> Model:
     return circuit, [*stabilizers, _bonds(edges, ["XX", "ZZ"])]
 
 
+def fourier_model(index: int, rng: np.random.Generator) -> Model:
+    """Fourier transforms of product states, whose values are sums of many tiny terms."""
+    circuit, phase = QuantumCircuit(WIDTH), rng.uniform(0, 2 * np.pi)
+    for qubit in range(WIDTH):
+        if index % 2:
+            circuit.ry(rng.uniform(0, 3), qubit)
+        else:  # as in phase estimation
+            circuit.h(qubit)
+            circuit.p(phase * 2**qubit, qubit)
+    circuit.compose(QFTGate(WIDTH).definition.inverse(), inplace=True)
+    qubits = WIDTH - 1, *rng.permutation(WIDTH - 1)[:2].tolist()
+    return circuit, [pauli("Z", [qubit], WIDTH) for qubit in qubits]
+
+
 FAMILIES: dict[str, Callable[[int, np.random.Generator], Model]] = {
     "random": random_model,
     "Trotter": trotter_model,
     "QAOA": qaoa_model,
     "trained VQE": vqe_model,
     "near-Clifford": near_clifford_model,
+    "Fourier": fourier_model,
 }
 
 

@@ -45,7 +45,8 @@ class PauliTruncGradient(BaseEstimatorGradient):
 
     The terms that the estimator's truncation keeps count as fixed. So under a coefficient
     threshold, set or chosen, an angle that is near a multiple of π/2 but not on it can lose its
-    derivative with the small terms that it makes. ``max_weight`` alone has no such gap.
+    derivative with the small terms that it makes. So can any angle whose terms happen to nearly
+    cancel, and the value's error bars do not cover that. ``max_weight`` alone has no such gap.
 
     Args:
         estimator: The estimator, whose truncation, noise, state and limits apply.

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import QFTGate
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_statevector
 
 from tests.circuits import exact_state, exact_value, random_circuit
@@ -84,3 +86,19 @@ def test_stds_is_the_size_of_the_error(make, options):
         ratios.extend(np.abs(data.evs - exact) / data.stds)
     assert np.quantile(ratios, 0.9) <= 3
     assert np.median(ratios) >= 0.1
+
+
+@pytest.mark.parametrize("options", [{"default_precision": 0.01}, {"min_abs_coeff": 1e-3}])
+def test_a_sum_of_many_tiny_terms_is_not_taken_for_zero(options):
+    circuit = QuantumCircuit(16)
+    circuit.h(circuit.qubits)
+    circuit.append(QFTGate(16), circuit.qubits)  # which leaves |0...0>
+    data = estimate(circuit, "Z" + "I" * 15, **options).data
+    assert abs(data.evs - 1) <= 3 * data.stds
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_stds_are_finite_for_huge_coefficients():
+    circuit, observable = gate_soup(4, 40, 0, MIXED), local_observable(4, 0) * 1e160
+    data = estimate(circuit, observable, max_terms=3).data
+    assert 0 < data.stds <= data.error_bounds < np.inf

@@ -184,3 +184,43 @@ def test_bad_input_is_named():
         RealMcLachlanPrinciple(gradient=ours)
     with pytest.raises(ValueError, match="IMAG"):
         ours.run([circuit], [observable], [values])
+
+
+def chain_hamiltonian(width):
+    terms = [("ZZ", [q, q + 1], 1) for q in range(width - 1)] + [
+        ("X", [q], 1) for q in range(width)
+    ]
+    return SparsePauliOp.from_sparse_list(terms, width)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_terms_that_cancel_keep_their_derivatives_under_a_threshold(seed):
+    circuit, observable = efficient_su2(6, reps=3), chain_hamiltonian(6)
+    values = np.random.default_rng(seed).integers(8, size=circuit.num_parameters) * np.pi / 4
+    np.testing.assert_allclose(
+        gradient(circuit, observable, values, min_abs_coeff=1e-10),
+        differences(circuit, observable, values),
+        atol=1e-6,
+    )
+
+
+def test_zero_terms_do_not_count_against_max_terms(splitting):
+    circuit, observable = efficient_su2(8, reps=3), chain_hamiltonian(8)
+    values = np.zeros(circuit.num_parameters)
+    np.testing.assert_allclose(
+        gradient(circuit, observable, values, max_terms=100),
+        differences(circuit, observable, values),
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_zero_angles_do_not_move_the_cuts_of_max_terms(seed, splitting):
+    circuit, observable = efficient_su2(8, reps=3), chain_hamiltonian(8)
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=circuit.num_parameters) * rng.integers(2, size=circuit.num_parameters)
+    np.testing.assert_allclose(
+        gradient(circuit, observable, values, max_terms=100)[values != 0],
+        differences(circuit, observable, values, 1e-7, max_terms=100)[values != 0],
+        atol=1e-6,
+    )

@@ -11,6 +11,9 @@ Four signs of error are added in quadrature:
 A step is the larger of the change in the value and the 2-norm of the changes in its parts. The
 last two signs hold when the runs agree because they all miss the same paths. The factors are
 fitted on the families that ``benchmarks/accuracy.py`` marks as tuned.
+
+All four take the lost paths to have random signs, and to be like the kept ones. So a run that has
+hardly seen the state also counts a share of the whole discarded 2-norm.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .truncation import Outcome
+from .truncation import NUM_PARTS, Outcome
 
 #: The weight of each of the four signs.
 _BY_COEFFICIENT, _BY_WEIGHT = (1.5, 0.5, 0.3, 0.3), (1.0, 0.3, 0.3, 1.5)
@@ -30,6 +33,9 @@ _LEAST_RECOVERY = 0.01
 #: A run by weight has seen nothing of the state if its value's parts are this small beside the
 #: spread. A share of the whole discarded norm then counts.
 _BLIND, _BLIND_SHARE = 1e-3, 0.3
+#: Parts whose sum is this near its greatest possible size come from paths of one sign. What a run
+#: by coefficients has lost may then be worth this many times its 2-norm.
+_COHERENT, _COHERENT_SHARE = 0.85, 5.0
 
 
 def likely_error(levels: Sequence[Outcome], by_weight: bool, norm: float, squares: float) -> float:
@@ -63,7 +69,24 @@ def _by_coefficient(
     typical = lost / run.lost
     kept = min(run.peak_terms, max(squares - lost, 0.0) / max((3 * typical) ** 2, 1e-300))
     signs += [typical, _spread(lost, kept, norm, squares)]
-    return math.hypot(*np.multiply(signs, _BY_COEFFICIENT))
+    return math.hypot(*np.multiply(signs, _BY_COEFFICIENT), _unseen(levels, squares))
+
+
+def _unseen(levels: list[Outcome], squares: float) -> float:
+    """What may be missing while the value is still changing by as much as its own size.
+
+    After a Fourier transform, say, it is a sum of very many tiny terms that no coarse run makes.
+    Where most of the norm is lost, the spread is large already.
+    """
+    run, sizes = levels[0], [float(np.linalg.norm(level.parts)) for level in levels]
+    change = float(np.linalg.norm(run.parts - levels[-1].parts))
+    unsettled = change / sizes[0] if change < sizes[0] else 1.0
+    coherent = any(
+        abs(level.value) > _COHERENT * math.sqrt(NUM_PARTS) * size
+        for level, size in zip(levels, sizes, strict=True)
+    )
+    share = (_COHERENT_SHARE if coherent else _BLIND_SHARE) * unsettled**2
+    return share * math.sqrt(run.lost_squares) * max(1 - run.lost_squares / squares, 0.0) ** 4
 
 
 def _by_weight(levels: list[Outcome], steps: list[float], norm: float, squares: float) -> float:

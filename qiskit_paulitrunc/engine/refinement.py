@@ -107,9 +107,8 @@ def summarise(problem: Problem, truncation: Truncation, levels: list[Outcome]) -
     run, value = levels[0], levels[0].value
     std = bound = min(run.lost, abs(value) + problem.norm)
     if bound > _NOTHING:
-        std = min(
-            likely_error(levels, truncation.only_weight, problem.norm, problem.squares), bound
-        )
+        likely = likely_error(levels, truncation.only_weight, problem.norm, problem.squares)
+        std = likely if likely < bound else bound  # also if the squares overflowed to NaN
     std = math.hypot(std, run.standard_error)
     return Estimate(value + problem.constant, std, bound, run.peak_terms, truncation, run.engine)
 

@@ -116,7 +116,9 @@ class SparsePlan:
         The terms before each step are checkpoints. When they fill a third of the memory, every
         other one is freed, and made again from an earlier one when the way back reaches it.
         """
+        cuts = self._cuts(coeffs, bound, truncation, control) if truncation.max_terms else []
         sweep, position = self.start(coeffs, bound, truncation, control, Budget(), ghosts=True)
+        sweep.cuts = cuts
         checkpoints: list[Position] = []
         ends: dict[int, int] = {}
 
@@ -146,6 +148,14 @@ class SparsePlan:
     def widened(self, terms: Terms) -> Terms:
         """The engine's terms on all the circuit's qubits."""
         return Terms(remap(terms.keys, self.qubits, self._num_qubits), terms.coeffs)
+
+    def _cuts(
+        self, coeffs: np.ndarray, bound: np.ndarray, truncation: Truncation, control: Control
+    ) -> list[tuple[int, float]]:
+        sweep, position = self.start(coeffs, bound, truncation, control, Budget())
+        while not sweep.finished(position):
+            position = sweep.advance(position)
+        return sweep.cuts
 
     def _narrowed(self, keys: np.ndarray) -> np.ndarray:
         return remap(keys, self._targets, len(self.qubits))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..intrinsics import lowest_bit, popcount, scalar, shifted
@@ -13,7 +14,10 @@ ROUNDING = 4e-16
 #: For a gradient, a term that is zero but has a derivative stays as a ghost: the size of that
 #: derivative times this factor. A ghost times zero has no derivative either, and goes.
 _GHOST = 1e-150
-_SMALLEST_REAL = 1e-100
+SMALLEST_REAL = 1e-100
+#: A sum this much smaller than its parts becomes a ghost. Rounding from earlier gates would
+#: otherwise leave a tiny term, which a threshold drops with its derivative.
+_GHOST_ROUNDING = 1e-11
 #: The floats of a tape entry: two slots, the 2 × 2 matrix applied to them, and the derivatives of
 #: the two results by the operation's angle.
 ENTRY = 8
@@ -78,18 +82,18 @@ def product_weight(bucket: Bucket, slot: int, string: Pointer) -> int:
 def add(rules: Rules, one: float, two: float, scale: float) -> float:
     """The sum of two numbers, or zero or a ghost if that is nothing beside ``scale``."""
     total = one + two
-    if abs(total) > ROUNDING * scale:
-        return total
     if not rules.ghosts:
-        return 0.0
-    return scale * _GHOST if scale > _SMALLEST_REAL else abs(one) + abs(two)
+        return total if abs(total) > ROUNDING * scale else 0.0
+    if scale <= SMALLEST_REAL:  # ghosts stand for different derivatives, and never cancel
+        return math.hypot(one, two)
+    return total if abs(total) > _GHOST_ROUNDING * scale else scale * _GHOST
 
 
 @inlined
 def keeps(rules: Rules, coeff: float, rank: float) -> bool:
     """Whether a coefficient passes the threshold."""
     size = abs(coeff)
-    if rules.ghosts and 0 < size < _SMALLEST_REAL:
+    if rules.ghosts and 0 < size < SMALLEST_REAL:
         return size * rank >= rules.threshold * _GHOST
     return size * rank >= rules.threshold
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .bucket import LOST, LOST_SQUARES, PEAK, WORK
 from .dispatch import Overgrown, Rewind, power_of_two, run_step
 from .pages import Partition, Pool, Store
 from .ranking import Ranking
+from .rules import SMALLEST_REAL
 from .schedule import DAMP
 from .step import Bound, Step
 from .windows import Route, key_hash, window
@@ -29,6 +31,8 @@ _OVERSHOOT = 4
 _FLOOR = 0.2
 #: Coefficients this close are equal but for rounding, which must not decide what is kept.
 _TIE = 1e-12
+#: The ghosts that a gradient may hold beside ``max_terms``, on top of a few times that limit.
+_SPARE_GHOSTS = 100_000
 _NO_REACH = np.empty((0, 2))
 
 
@@ -53,6 +57,9 @@ class Sweep:
 
     Attributes:
         tally: Totals, laid out like ``Bucket.tally``.
+        cuts: Under ``max_terms``, the operation before which each cut was made, and the floor on
+            the way there. A sweep with ghosts follows those of the plain one, since its own would
+            fall elsewhere and give another value.
     """
 
     def __init__(
@@ -71,6 +78,7 @@ class Sweep:
         self.num_ops = len(angles)
         self.pool = Pool(width, control)
         self.tally = np.zeros(4)
+        self.cuts: list[tuple[int, float]] = []
         self._floors: dict[int, float] = {}
         self._bound = Bound(
             *schedule[:6], schedule.angles.slots, turns, key_hash(width), route.codes
@@ -86,7 +94,7 @@ class Sweep:
         """Truncate the observable by its coefficients, and store it."""
         if self._truncation.min_abs_coeff and not self._truncation.ranked:
             terms = self._without(terms, np.abs(terms.coeffs) < self._truncation.min_abs_coeff)
-        position = self._stored(terms, 0, 1.0, self.num_ops)
+        position = self._stored(terms, self._truncation.max_terms, 0, 1.0, self.num_ops)
         self.tally[PEAK] = position.store.count()
         return position
 
@@ -97,7 +105,8 @@ class Sweep:
     def advance(self, position: Position, keep: bool = False) -> Position:
         """Take one step. Its input is freed, unless it is to be kept."""
         if self._truncation.max_terms:
-            following = self._advance_and_cut(position, self._truncation.max_terms)
+            step = self._follow_cuts if self._ghosts else self._advance_and_cut
+            following = step(position, self._truncation.max_terms)
             if not keep:
                 self.pool.free(position.store)
         else:
@@ -175,11 +184,27 @@ class Sweep:
             self.pool.free(following.store)
             self.tally[:], self._floors[start] = before, 0.0
         stride = (following.start - start) * (2 if 2 * made <= most else 1)
+        self.cuts.append((following.start, self._floors[start]))
         terms = self.pool.read(following.store)
-        return self._stored(terms, following.start, following.growth, stride)
+        return self._stored(terms, max_terms, following.start, following.growth, stride)
 
-    def _stored(self, terms: Terms, start: int, growth: float, stride: int) -> Position:
-        terms, edge = self._largest(terms)
+    def _follow_cuts(self, position: Position, max_terms: int) -> Position:
+        """Go towards the next cut. Like tiny terms, ghosts pass it only if there is room."""
+        index = bisect(self.cuts, (position.start, math.inf))
+        end, floor = self.cuts[index] if index < len(self.cuts) else (self.num_ops, 0.0)
+        self._floors[position.start] = floor
+        self._balance(position, end)
+        following = self._forward(position._replace(stride=end - position.start), math.inf, False)
+        terms = self.pool.read(following.store)
+        real = int(np.count_nonzero(np.abs(terms.coeffs) >= SMALLEST_REAL))
+        if following.start < end or real < max_terms:
+            max_terms = real + _OVERSHOOT * max_terms + _SPARE_GHOSTS
+        return self._stored(terms, max_terms, following.start, following.growth, self.num_ops)
+
+    def _stored(
+        self, terms: Terms, most: int | None, start: int, growth: float, stride: int
+    ) -> Position:
+        terms, edge = self._largest(terms, most)
         self._floors.setdefault(start, _FLOOR * edge)
         self._control.check()
         store = self.pool.new_store(self._partition(start, len(terms.keys), start + stride))
@@ -224,9 +249,9 @@ class Sweep:
     def _single_bucket(self) -> Partition:
         return Partition(self.num_ops, 1, self._bound.hash_table)
 
-    def _largest(self, terms: Terms) -> tuple[Terms, float]:
-        """The ``max_terms`` largest terms, and the largest size dropped. Ties go by key."""
-        excess = len(terms.coeffs) - (self._truncation.max_terms or len(terms.coeffs))
+    def _largest(self, terms: Terms, most: int | None) -> tuple[Terms, float]:
+        """The ``most`` largest terms, and the largest size dropped. Ties go by key."""
+        excess = len(terms.coeffs) - (most or len(terms.coeffs))
         if excess <= 0:
             return terms, 0.0
         floats = (self.pool.width + 1) * (2 * len(terms.coeffs) - excess) + 2 * len(terms.coeffs)
