@@ -36,6 +36,8 @@ _BLIND, _BLIND_SHARE = 1e-3, 0.3
 #: Parts whose sum is this near its greatest possible size come from paths of one sign. What a run
 #: by coefficients has lost may then be worth this many times its 2-norm.
 _COHERENT, _COHERENT_SHARE = 0.85, 5.0
+#: Beside that norm, parts this small are faint, and parts this small are rounding and show no sign.
+_FAINT, _ABSENT = 2e-2, 1e-9
 
 
 def likely_error(levels: Sequence[Outcome], by_weight: bool, norm: float, squares: float) -> float:
@@ -85,8 +87,10 @@ def _unseen(levels: list[Outcome], squares: float) -> float:
         abs(level.value) > _COHERENT * math.sqrt(NUM_PARTS) * size
         for level, size in zip(levels, sizes, strict=True)
     )
-    share = (_COHERENT_SHARE if coherent else _BLIND_SHARE) * unsettled**2
-    return share * math.sqrt(run.lost_squares) * max(1 - run.lost_squares / squares, 0.0) ** 4
+    lost = math.sqrt(run.lost_squares)
+    share = _COHERENT_SHARE * unsettled**2 * (coherent or sizes[0] < _ABSENT * lost)
+    share += _BLIND_SHARE * (sizes[0] < _FAINT * lost)
+    return share * lost * max(1 - run.lost_squares / squares, 0.0) ** 4
 
 
 def _by_weight(levels: list[Outcome], steps: list[float], norm: float, squares: float) -> float:
