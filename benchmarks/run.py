@@ -22,6 +22,8 @@ from rows import CASES, ROWS, Case, Row
 HERE = Path(__file__).resolve().parent
 OURS = "paulitrunc"
 PINS = {"monoprop": "0.9.2", "propaq": "0.1.8", "paulistrings-rs": "0.1.2", "pauli-prop": "0.2.1"}
+#: A peer that takes this many times as long as the fastest is not run again.
+FAR_BEHIND = 2.5
 THREAD_VARIABLES = (
     "monoprop_NUM_THREADS",
     "OMP_NUM_THREADS",
@@ -37,6 +39,11 @@ Own ratio: this time over ours in the run named. Memory: the peak above the leve
 An error with * misses the required accuracy.
 Under weight truncation every peer counts, which favours those that truncate at other points,
 hold fewer terms and return another value."""
+
+
+class Trial(NamedTuple):
+    command: tuple[str, ...]
+    threads: int
 
 
 class Measurement(NamedTuple):
@@ -81,32 +88,50 @@ def measure_once(command: tuple[str, ...], threads: int, timeout: float) -> Meas
     return Measurement(**json.loads(done.stdout.splitlines()[-1]))
 
 
-@cache
-def measure(command: tuple[str, ...], threads: int, timeout: float, repeats: int) -> Measurement:
-    """Return the fastest of `repeats` runs, giving up at the first that fails."""
-    log(" ".join([Path(command[1]).name, *command[2:]]))
-    runs = [measure_once(command, threads, timeout)]
-    while len(runs) < repeats and not runs[-1].failure:
-        runs.append(measure_once(command, threads, timeout))
-    return min(runs, key=lambda run: run.seconds)
-
-
-def measure_row(workload: str, row: Row, args: argparse.Namespace) -> dict[str, Measurement]:
+def trials_of(workload: str, row: Row, args: argparse.Namespace) -> dict[str, Trial | None]:
+    """Return how each engine runs a row. A peer that cannot be installed has None."""
     threads = row.threads or args.threads
-    limits = (threads, args.timeout, args.repeats)
     options = json.dumps({**(row.options or CASES[workload].options), "num_threads": threads})
     command = (sys.executable, str(HERE / "ours.py"), workload, row.mode, row.gates, options)
-    results = {OURS: measure(command, *limits)}
+    trials: dict[str, Trial | None] = {OURS: Trial(command, threads)}
     for engine in row.peers:
         package = next(name for name in PINS if engine.startswith(name))
-        if package not in args.peers:
-            continue
-        python = peer_python(package, args.environments)
-        if python is None:
-            results[engine] = Measurement(failure="not installed")
-        else:
-            results[engine] = measure((python, str(HERE / "peers.py"), engine, workload), *limits)
-    return results
+        if package in args.peers:
+            python = peer_python(package, args.environments)
+            command = (python, str(HERE / "peers.py"), engine, workload)
+            trials[engine] = Trial(command, threads) if python else None
+    return trials
+
+
+def measure_rows(workload: str, args: argparse.Namespace) -> list[dict[str, Measurement]]:
+    """Return each engine's fastest run on each row.
+
+    All take turns, round by round, so that a drifting machine treats them alike.
+    """
+    case = CASES[workload]
+    rows = [trials_of(workload, ROWS[kind], args) for kind in case.rows]
+    best = {None: Measurement(failure="not installed")}
+
+    def in_the_race(engine: str, row: dict[str, Trial | None]) -> bool:
+        if not best.keys() >= set(row.values()):
+            return True
+        fastest = fastest_peer({name: best[trial] for name, trial in row.items()}, case)
+        result = best[row[engine]]
+        behind = engine != OURS and fastest and result.seconds > FAR_BEHIND * fastest
+        return not (result.failure or behind)
+
+    for _ in range(args.repeats):
+        racing = (trial for row in rows for e, trial in row.items() if in_the_race(e, row))
+        for trial in filter(None, dict.fromkeys(racing)):
+            log(" ".join([Path(trial.command[1]).name, *trial.command[2:]]))
+            run = measure_once(*trial, args.timeout)
+            best[trial] = min(best.get(trial, run), run, key=lambda each: each.seconds)
+    return [{engine: best[trial] for engine, trial in row.items()} for row in rows]
+
+
+def fastest_peer(results: dict[str, Measurement], case: Case) -> float | None:
+    rivals = (r.seconds for e, r in results.items() if e != OURS and accurate(e, r, case))
+    return min(rivals, default=None)
 
 
 def accurate(engine: str, result: Measurement, case: Case) -> bool:
@@ -130,17 +155,15 @@ def cells(engine: str, result: Measurement, case: Case, peer_seconds: float | No
 
 def table_lines(workload: str, args: argparse.Namespace) -> Iterator[str]:
     case, own_seconds = CASES[workload], {}
-    for row in (ROWS[kind] for kind in case.rows):
-        results = measure_row(workload, row, args)
-        rivals = [r.seconds for e, r in results.items() if e != OURS and accurate(e, r, case)]
-        own_ratio = ""
+    for kind, results in zip(case.rows, measure_rows(workload, args), strict=True):
+        row, own_ratio = ROWS[kind], ""
         if not results[OURS].failure:
             own_seconds[row.title] = results[OURS].seconds
             if row.baseline in own_seconds:
                 ratio = own_seconds[row.title] / own_seconds[row.baseline]
                 own_ratio = f"{ratio:.2f} × {row.baseline}"
         for engine, result in results.items():
-            figures = cells(engine, result, case, min(rivals, default=None))
+            figures = cells(engine, result, case, fastest_peer(results, case))
             line = [workload, row.title, engine, *figures, own_ratio if engine == OURS else ""]
             yield f"| {' | '.join(line)} |"
 
@@ -164,11 +187,13 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
-    lines = [line for name in args.workloads or CASES for line in table_lines(name, args)]
     machine = f"{platform.system()} {platform.machine()}, Python {platform.python_version()}"
     peers = ", ".join(f"{name} {PINS[name]}" for name in args.peers) or "none"
     print(f"{machine}; {args.threads} threads; fastest of {args.repeats}. Peers: {peers}.\n")
-    print(HEADER, *lines, LEGEND, sep="\n")
+    print(HEADER)
+    for name in args.workloads or CASES:
+        print(*table_lines(name, args), sep="\n", flush=True)
+    print(LEGEND)
 
 
 if __name__ == "__main__":

@@ -66,22 +66,22 @@ def seconds(call: Callable[..., object], *arguments: object) -> float:
 def sweep_seconds(executor: object, points: int) -> float:
     estimator = PauliTruncEstimator(min_abs_coeff=3e-4, executor=executor, progress=False)
     pub = ising(8, np.linspace(0.6, 0.9, points)[:, None])
-    return min(seconds(lambda: estimator.run([pub]).result()) for _ in range(2))
+    return seconds(lambda: estimator.run([pub]).result())
 
 
 def workers(quick: bool) -> None:
-    """A sweep on one and on two one-thread workers."""
+    """A sweep on one and on two one-thread workers: the fastest of five, taken in turns."""
     from distributed import Client
 
-    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     for name, make in {
         "process pool": lambda count: ProcessPoolExecutor(count, get_context("spawn")),
         "dask": lambda count: Client(n_workers=count, **local),
     }.items():
-        times = []
-        for count in (1, 2):
-            with make(count) as executor:
-                times.append(sweep_seconds(executor, 4 if quick else 48))
+        with make(1) as one, make(2) as two:
+            points, rounds = (4, 2) if quick else (48, 5)
+            runs = [[sweep_seconds(each, points) for each in (one, two)] for _ in range(rounds)]
+        times = np.min(runs, axis=0)
         print(f"{name}: {times[0]:.2f} s on one, {times[1]:.2f} s on two, {np.divide(*times):.2f}x")
 
 
