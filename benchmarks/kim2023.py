@@ -24,6 +24,8 @@ from qiskit_paulitrunc.heavy_hex import kicked_ising, kim_observable
 
 EXACT_ANGLES = np.array([0.3, 0.8, 1.2, 1.5])
 NOISE_ANGLE = 1.2
+#: The fastest of this many rounds counts. The first also warms the kernels.
+NOISE_ROUNDS = 5
 
 
 def print_row(*cells: object) -> None:
@@ -97,11 +99,14 @@ def with_noise(args: argparse.Namespace) -> None:
     print_header(title, "figure", "run", "noiseless", "noisy", "noiseless, s", "noisy, s", "ratio")
     for figure in (f for f in args.figures if f != "4b"):
         pub = (circuit, kim_observable(figure).apply_layout(circuit.layout))
-        for estimator in estimators():
-            timed(estimator, pub)  # Warms the kernels.
-        pair = estimators()
-        for run in ("first", "repeated"):
-            (ideal, fast), (noisy, slow) = (timed(estimator, pub) for estimator in pair)
+        seconds = np.empty((NOISE_ROUNDS, 2, 2))
+        for turn in range(NOISE_ROUNDS):
+            pair = estimators()
+            for run in range(2):
+                (ideal, noisy), seconds[turn, run] = zip(
+                    *(timed(e, pub) for e in pair), strict=True
+                )
+        for run, (fast, slow) in zip(("first", "repeated"), seconds.min(axis=0), strict=True):
             times = f"{fast:.3f}", f"{slow:.3f}", f"{slow / fast:.2f}"
             print_row(figure, run, f"{ideal.evs:.5f}", f"{noisy.evs:.5f}", *times)
 

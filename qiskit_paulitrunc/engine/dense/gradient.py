@@ -23,6 +23,8 @@ from .plan import DensePlan
 _SMALL_TAPE = 2**24
 #: Below this many floats, starting threads costs more than they save.
 _THREADED_TAPE = 2**19
+#: The floats that are copied between looks at the control.
+_COPY_PIECE = 2**22
 
 
 class _Segments(NamedTuple):
@@ -91,7 +93,7 @@ def _by_segments(
     checkpoints = {}
     for index, run in enumerate(runs[:-1]):
         if index and not index % segments.spacing:
-            checkpoints[index] = array.copy()
+            checkpoints[index] = _filled(np.empty_like(array), array, control)
         plan.sweep(plain, run, control)
     plan.sweep(saving, runs[-1], control)
     back = saving._replace(
@@ -101,7 +103,7 @@ def _by_segments(
     for index in reversed(range(len(runs))):
         if index + 1 < len(runs):
             start = index - index % segments.spacing
-            array[:] = checkpoints.get(start, 0.0)
+            _filled(array, checkpoints.get(start, 0.0), control)
             if not start:
                 array[plan.positions] = coeffs
             for run in runs[start:index]:
@@ -109,6 +111,15 @@ def _by_segments(
             plan.sweep(saving, runs[index], control)
         plan.sweep(back, runs[index][::-1].copy(), control, gradients=sums)
     return sums.sum(axis=0)
+
+
+def _filled(target: np.ndarray, source: np.ndarray | float, control: Control) -> np.ndarray:
+    """Copy in pieces, since fresh pages for a large array can hold up a stop for seconds."""
+    whole = np.broadcast_to(source, target.shape)
+    for start in range(0, len(target), _COPY_PIECE):
+        control.check()
+        target[start : start + _COPY_PIECE] = whole[start : start + _COPY_PIECE]
+    return target
 
 
 def _segments(plan: DensePlan, control: Control) -> _Segments:
