@@ -1,5 +1,7 @@
 """Both engines against dense matrices, Aer and the slow twin."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -7,6 +9,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_paulitrunc import PauliTruncEstimator, propagate, validate_against_aer
+from qiskit_paulitrunc.engine.dense import plan as dense_plan
 from tests.circuits import exact_value, random_circuit, random_observable
 from tests.models import (
     MIXED,
@@ -183,3 +186,13 @@ def test_many_observables_share_sweeps(initial_state):
     np.testing.assert_allclose(together.evs, [each.evs for each in alone], atol=1e-12)
     assert (together.error_bounds >= [each.error_bounds - 1e-12 for each in alone]).all()
     assert together.stds[-2:].tolist() == together.error_bounds[-2:].tolist() == [0, 0]
+
+
+def test_a_lone_qubit_reads_no_stale_memory(engine, monkeypatch):
+    circuit = QuantumCircuit(12).compose(brickwork(10, 6, 0), range(10))
+    circuit.ry(0.4, 11)
+    observable = local_observable(12, 0, max_weight=3)
+    stale = SimpleNamespace(**vars(np) | {"empty": lambda shape: np.full(shape, np.nan)})
+    monkeypatch.setattr(dense_plan, "np", stale)
+    data = estimate(circuit, observable, max_weight=3).data
+    assert abs(data.evs - Statevector(circuit).expectation_value(observable)) <= data.error_bounds

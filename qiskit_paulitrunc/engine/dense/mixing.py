@@ -195,8 +195,9 @@ def mix_blocks(
 ) -> None:
     """Apply blocks in the given order, each to one share of its groups.
 
-    ``scratch`` has ``SCRATCH_FLOATS``, and room for the largest array that is dropped. The loss is
-    added to ``ledger`` until it passes the limit there.
+    ``scratch`` has ``SCRATCH_FLOATS``, and room for the largest array that is dropped. It must
+    be finite, since a one-qubit block multiplies parts of it by zero. The loss is added to
+    ``ledger`` until it passes the limit there.
     """
     local = pointer_at((wide(scratch.ctypes.data) + 63) & -64, np.float64)
     for block in order:

@@ -179,7 +179,7 @@ class DensePlan:
     ) -> np.ndarray:
         """Apply blocks in an order, and return the ledger."""
         threads = self.threads(control)
-        scratch = np.empty((threads, SCRATCH_FLOATS + self._largest))
+        scratch = np.zeros((threads, SCRATCH_FLOATS + self._largest))
         ledgers = np.zeros((threads, 16))  # a cache line apart
         ledgers[:, LOST_LIMIT] = lost_limit
         sizes = self.sizes[order]
