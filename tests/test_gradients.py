@@ -7,11 +7,13 @@ from qiskit.circuit import Parameter, ParameterVector
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import CouplingMap
 from qiskit_algorithms.gradients import ReverseEstimatorGradient
 from qiskit_algorithms.time_evolvers.variational import RealMcLachlanPrinciple
 
 from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc.gradients import PauliTruncGradient
+from qiskit_paulitrunc.heavy_hex import ising_hamiltonian
 from tests.models import MIXED, gate_soup, ising_ring, local_observable, pauli, su4_brickwork
 
 
@@ -187,10 +189,7 @@ def test_bad_input_is_named():
 
 
 def chain_hamiltonian(width):
-    terms = [("ZZ", [q, q + 1], 1) for q in range(width - 1)] + [
-        ("X", [q], 1) for q in range(width)
-    ]
-    return SparsePauliOp.from_sparse_list(terms, width)
+    return ising_hamiltonian(CouplingMap.from_line(width))
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -205,9 +205,8 @@ def _match(
                 if group < 0:
                     group = count
                     table[code & mask] = count = count + 1
-                    groups[GROUP * group] = groups[GROUP * group + 1] = groups[
-                        GROUP * group + 2
-                    ] = 0
+                    fresh = shifted(groups, GROUP * group)
+                    fresh[0] = fresh[1] = fresh[2] = 0
                     break
                 while role and word < words and rests[group * words + word] == rest[word]:
                     word += 1

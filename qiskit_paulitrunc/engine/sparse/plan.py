@@ -95,9 +95,7 @@ class SparsePlan:
     ) -> Outcome:
         """Propagate the observable, and evaluate it on the state."""
         sweep, position = self.start(coeffs, bound, truncation, control, budget)
-        while not sweep.finished(position):
-            position = sweep.advance(position)
-        parts, standard_error = self._read(sweep, position.store, bound, control)
+        parts, standard_error = self._read(sweep, sweep.finish(position), bound, control)
         tally = sweep.tally.tolist()
         return Outcome(
             parts,
@@ -153,8 +151,7 @@ class SparsePlan:
         self, coeffs: np.ndarray, bound: np.ndarray, truncation: Truncation, control: Control
     ) -> list[tuple[int, float]]:
         sweep, position = self.start(coeffs, bound, truncation, control, Budget())
-        while not sweep.finished(position):
-            position = sweep.advance(position)
+        sweep.finish(position)
         return sweep.cuts
 
     def _narrowed(self, keys: np.ndarray) -> np.ndarray:

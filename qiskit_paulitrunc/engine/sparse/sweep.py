@@ -102,6 +102,12 @@ class Sweep:
         """Whether nothing is left to do."""
         return position.start == self.num_ops or not position.store.count()
 
+    def finish(self, position: Position) -> Store:
+        """Take all the remaining steps, and return the final terms."""
+        while not self.finished(position):
+            position = self.advance(position)
+        return position.store
+
     def advance(self, position: Position, keep: bool = False) -> Position:
         """Take one step. Its input is freed, unless it is to be kept."""
         if self._truncation.max_terms:
