@@ -21,7 +21,7 @@ from run import HERE, measure_once
 from workloads import WORKLOADS, Workload, pauli
 
 from qiskit_paulitrunc import PauliTruncEstimator
-from qiskit_paulitrunc.engine.problem import Problem
+from qiskit_paulitrunc.engine import engines
 
 START_UP = """
 import time
@@ -60,7 +60,7 @@ def machine() -> None:
 
 def sweeps_of(run: Callable[[], object]) -> list[tuple[float, float]]:
     """The seconds and the work of each sweep of a run. The first is the value's own."""
-    found, original = [], Problem.run
+    found, original = [], engines.run
 
     def timed(*arguments: object) -> object:
         start = time.perf_counter()
@@ -68,11 +68,11 @@ def sweeps_of(run: Callable[[], object]) -> list[tuple[float, float]]:
         found.append((time.perf_counter() - start, outcome.work))
         return outcome
 
-    Problem.run = timed
+    engines.run = timed
     try:
         run()
     finally:
-        Problem.run = original
+        engines.run = original
     return found
 
 

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from qiskit_paulitrunc._states import as_state
+from qiskit_paulitrunc._inputs.states import as_state
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import Terms, pack
 from qiskit_paulitrunc.shadows import ShadowState

@@ -18,8 +18,8 @@ from qiskit.circuit import (
 from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import PTM, Operator
 
-from ._arguments import check_circuit
-from ._observables import observable_terms
+from ._inputs.arguments import check_circuit
+from ._inputs.observables import observable_terms
 from .engine.paulis import unpack
 
 _FEED_FORWARD = (IfElseOp, SwitchCaseOp, WhileLoopOp)

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from ._arguments import check_circuit, layer_rule, real_number, thread_count, whole_number
-from ._distribution import Call, checked_executor, spread
-from ._observables import observable_terms
+from ._execution.distribution import Call, checked_executor, spread
+from ._inputs.arguments import check_circuit, layer_rule, real_number, thread_count, whole_number
+from ._inputs.observables import observable_terms
 from .compile import CompiledCircuit, compile_circuit
 from .engine.control import Control
-from .engine.ensembles import to_ensemble
-from .engine.path_sampling import Histograms, Plan, make_plan, sample_batch
-from .engine.paths import LANES
+from .engine.monte_carlo.ensembles import to_ensemble
+from .engine.monte_carlo.path_sampling import Histograms, Plan, make_plan, sample_batch
+from .engine.monte_carlo.paths import LANES
 from .engine.paulis import Terms, unpack
 
 _MIN_BATCHES = 32

@@ -12,7 +12,11 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 
-from ._arguments import (
+from ._execution.distribution import checked_executor
+from ._execution.reports import describe, heavy_term_warnings, limit_warnings
+from ._execution.scheduling import estimates_by_pub
+from ._execution.solver import Solver
+from ._inputs.arguments import (
     explicit_truncation,
     layer_rule,
     memory_limit,
@@ -20,15 +24,11 @@ from ._arguments import (
     real_number,
     thread_count,
 )
-from ._distribution import checked_executor
-from ._pubs import Pub, read_pubs
-from ._reports import describe, heavy_term_warnings, limit_warnings
-from ._scheduling import estimates_by_pub
-from ._solver import Solver
-from ._states import as_state
+from ._inputs.pubs import Pub, read_pubs
+from ._inputs.states import as_state
 from .compile.cache import CircuitCache
 from .compile.noise import Noise, backend_noise_model, copied_model
-from .engine.refinement import Estimate
+from .engine.search.refinement import Estimate
 from .job import Job, Session
 
 

@@ -11,15 +11,15 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliList
 
-from ._arguments import real_number
-from ._distribution import Call, spread
-from ._pubs import Pub
-from ._reports import limit_warnings
-from ._solver import Solver
+from ._execution.distribution import Call, spread
+from ._execution.reports import limit_warnings
+from ._execution.solver import Solver
+from ._inputs.arguments import real_number
+from ._inputs.pubs import Pub
 from .engine.control import Control
 from .engine.paulis import Terms
 from .engine.program import Program
-from .engine.refinement import Estimate
+from .engine.search.refinement import Estimate
 from .estimator import PauliTruncEstimator
 from .job import Job, Session
 

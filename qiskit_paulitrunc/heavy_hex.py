@@ -19,7 +19,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import CouplingMap
 
-from ._arguments import whole_number
+from ._inputs.arguments import whole_number
 from ._lattice import Edge, lattice
 from ._light_cone import light_cone
 

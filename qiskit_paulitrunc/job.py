@@ -14,8 +14,8 @@ from typing import Any, Generic, TypeVar
 from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobStatus
 
-from ._progress import ProgressBar
-from ._resources import default_memory
+from ._execution.progress import ProgressBar
+from ._execution.resources import default_memory
 from .engine.control import Control
 from .exceptions import MemoryLimitError
 

@@ -11,7 +11,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from ._arguments import (
+from ._execution.reports import heavy_term_warnings
+from ._execution.solver import Solver
+from ._inputs.arguments import (
     check_circuit,
     explicit_truncation,
     layer_rule,
@@ -19,17 +21,15 @@ from ._arguments import (
     progress_choice,
     thread_count,
 )
-from ._observables import observable_terms, to_sparse_pauli_op
-from ._reports import heavy_term_warnings
-from ._solver import Solver
-from ._states import as_state
+from ._inputs.observables import observable_terms, to_sparse_pauli_op
+from ._inputs.states import as_state
 from .compile import compile_circuit
 from .compile.noise import Noise
 from .engine.control import Control
 from .engine.paulis import Terms
-from .engine.product import ProductState
 from .engine.program import Program
 from .engine.sparse.history import History, trace
+from .engine.states.product import ProductState
 from .engine.truncation import Truncation
 from .job import Job, Session
 

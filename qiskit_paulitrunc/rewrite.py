@@ -11,11 +11,11 @@ from qiskit.circuit import Gate, library
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Pauli
 
-from ._arguments import check_circuit
+from ._inputs.arguments import check_circuit
 from .compile.gates import GATES, STANDARD_GATES
 from .compile.lowering import Lowering
-from .compile.modifiers import step_rotations
-from .compile.steps import BARRIER, CLASSICAL, GATE, Angle, Rotation, checked_angle, unroll
+from .compile.modifiers import node_rotations
+from .compile.nodes import BARRIER_NODE, CLASSICAL, GATE, Angle, Rotation, checked_angle, unroll
 from .engine.program import LETTERS
 
 _CLIFFORDS = frozenset(
@@ -51,18 +51,18 @@ def to_clifford_rotations(circuit: QuantumCircuit) -> QuantumCircuit:
     check_circuit(circuit)
     rewritten = circuit.copy_empty_like()
     phases = []
-    for step in unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits):
-        kind, qubits, name, data = step
+    for node in unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits):
+        kind, qubits, name, data = node
         if kind == CLASSICAL:  # it may write to a variable of a block that is gone
             for variable in expr.iter_vars(data[0].lvalue):
                 if variable.standalone and not rewritten.has_var(variable):
                     rewritten.add_uninitialized_var(variable)
-        if kind >= BARRIER:
+        if kind >= BARRIER_NODE:
             rewritten.append(data[0], qubits, data[1])
         elif kind == GATE and name in _CLIFFORDS:
             rewritten.append(STANDARD_GATES[name], qubits)
         else:
-            phases += _append_rotations(rewritten, step_rotations(step))
+            phases += _append_rotations(rewritten, node_rotations(node))
     rewritten.global_phase = _total(phases)
     return rewritten
 

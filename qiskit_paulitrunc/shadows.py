@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from qiskit.circuit import ClassicalRegister, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from ._arguments import check_circuit, whole_number
-from ._observables import to_sparse_pauli_op
+from ._inputs.arguments import check_circuit, whole_number
+from ._inputs.observables import to_sparse_pauli_op
 from .engine.control import Control
-from .engine.draws import Draws
+from .engine.monte_carlo.draws import Draws
 from .engine.paulis import Terms
-from .engine.tomography import SampledState, learn_coefficients, low_weight_keys
+from .engine.states.tomography import SampledState, learn_coefficients, low_weight_keys
 
 __all__ = [
     "LearnedObservable",

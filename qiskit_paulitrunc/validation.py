@@ -10,8 +10,8 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from ._observables import observable_array, to_sparse_pauli_op
-from ._pubs import read_pubs
+from ._inputs.observables import observable_array, to_sparse_pauli_op
+from ._inputs.pubs import read_pubs
 from ._reference.simulation import exact_values
 from .compile.cache import CircuitCache
 from .estimator import PauliTruncEstimator

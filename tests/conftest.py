@@ -1,6 +1,6 @@
 import pytest
 
-from qiskit_paulitrunc.engine import planner
+from qiskit_paulitrunc.engine.dense import engine as dense_engine
 from qiskit_paulitrunc.engine.dense import gradient
 from qiskit_paulitrunc.engine.dense import plan as dense_plan
 from qiskit_paulitrunc.engine.sparse import sweep
@@ -10,12 +10,12 @@ from qiskit_paulitrunc.engine.sparse import sweep
 def engine(request, monkeypatch):
     """Makes weight truncation take one engine, wherever that engine can run."""
 
-    def choose(self, keys, max_weight, control):
-        if request.param == "sparse" or not self.chain() or self.truncate_at != "blocks":
-            return None
-        return dense_plan.DensePlan(self.chain(), keys, max_weight, self.state, control)
-
-    monkeypatch.setattr(planner.Planner, "_choose_dense", choose)
+    if request.param == "sparse":
+        monkeypatch.setattr(dense_engine.DenseEngine, "takes", lambda *_: False)
+    else:
+        for limit in ("_CLIFFORD", "_THIN"):
+            monkeypatch.setattr(dense_engine, limit, -1)
+        monkeypatch.setattr(dense_engine, "_LITTLE_WORK", float("inf"))
     return request.param
 
 

@@ -23,8 +23,8 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qiskit_paulitrunc import PauliTruncEstimator
-from qiskit_paulitrunc._solver import Solver
-from qiskit_paulitrunc.engine import refinement
+from qiskit_paulitrunc._execution.solver import Solver
+from qiskit_paulitrunc.engine.search import refinement
 from tests.circuits import exact_value
 from tests.models import brickwork, estimate, ising_ring, local_observable, pauli
 

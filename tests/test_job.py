@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 import pytest
 
 from qiskit_paulitrunc import PauliTruncEstimator
-from qiskit_paulitrunc._progress import ProgressBar
+from qiskit_paulitrunc._execution.progress import ProgressBar
 from qiskit_paulitrunc.gradients import PauliTruncGradient
 from qiskit_paulitrunc.job import Job, Session
 

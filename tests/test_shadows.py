@@ -9,7 +9,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_paulitrunc._states import as_state
+from qiskit_paulitrunc._inputs.states import as_state
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import Terms, pack
 from qiskit_paulitrunc.shadows import (

@@ -12,7 +12,7 @@ from qiskit.circuit import Delay, Gate
 from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp, Statevector
 from qiskit.transpiler import PassManager
 
-from .._resources import default_memory
+from .._execution.resources import default_memory
 from .preparation import preparation
 from .translation import Placed, translate
 

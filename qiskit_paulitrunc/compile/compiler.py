@@ -1,4 +1,4 @@
-"""Steps as the operations of a program."""
+"""Nodes as the operations of a program."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from qiskit.circuit import Parameter, ParameterExpression
 
 from ..engine.garbage import collector_paused
 from ..engine.program import BARRIER, CHANNEL, ROTATION, UNITARY, Op, Program, Z
-from . import steps as st
+from . import nodes as nd
 from .angles import AngleMap
 from .channels import ChannelConverter
 from .gates import GATES, PLAIN_ROTATIONS, gate_rotations
 from .lowering import Lowering
+from .nodes import Angle, Node, Qubits, checked_angle
 from .noise import Noise, place_ops
-from .steps import Angle, Qubits, Step, checked_angle
 from .synthesis import matrix_rotations, nearest_unitary
 from .transfer import conjugation_matrices, shrinking_matrix, without_dust
 
@@ -52,10 +52,10 @@ def compile_circuit(circuit: QuantumCircuit, noise: Noise | None = None) -> Comp
     """
     body = Lowering(noise.names if noise else frozenset()).circuit(circuit)
     emitter = _Emitter(noise)
-    steps = st.unroll(body, circuit.num_qubits, circuit.num_clbits)
-    emitter.emit(steps)
+    nodes = nd.unroll(body, circuit.num_qubits, circuit.num_clbits)
+    emitter.emit(nodes)
     emitter.fill_in_unitaries()
-    warnings = (*emitter.drop_final_measurements(), *emitter.noise_warnings(steps))
+    warnings = (*emitter.drop_final_measurements(), *emitter.noise_warnings(nodes))
     ops = emitter.ops + (noise.readout_ops(circuit.num_qubits) if noise else [])
     parameters = tuple(circuit.parameters)
     program = Program(circuit.num_qubits, ops, len(emitter.expressions))
@@ -72,7 +72,7 @@ class _UnitaryRotations(Sequence[Op]):
     @property
     def _ops(self) -> list[Op]:
         if not self._found:
-            rotations = st.place(matrix_rotations(self._matrix), self._qubits)
+            rotations = nd.place(matrix_rotations(self._matrix), self._qubits)
             self._found = [Op(ROTATION, *rotation) for rotation in rotations if rotation.qubits]
         return self._found
 
@@ -102,21 +102,21 @@ class _Emitter:
         #: The positions of the operations that measurements and delays gave, and which it was.
         self._idle: dict[int, int] = {}
 
-    def emit(self, steps: list[Step]) -> None:
-        """Append the operations of unrolled steps. The commonest cases are written out."""
+    def emit(self, nodes: list[Node]) -> None:
+        """Append the operations of unrolled nodes. The commonest cases are written out."""
         ops, fixed, errors, plain = self.ops, self._fixed_gates, self._errors, PLAIN_ROTATIONS
-        gate, site, new = st.GATE, st.SITE, tuple.__new__
+        gate, site, new = nd.GATE, nd.SITE, tuple.__new__
         others: dict[int, Callable[..., None]] = {
-            st.PAULI: self._rotation,
-            st.MATRIX: self._unitary,
-            st.BARRIER: lambda qubits, *_: ops.append(Op(BARRIER, qubits)),
-            st.MEASURE: self._measure,
-            st.RESET: self._reset,
-            st.DELAY: self._delay,
-            st.CHANNEL: self._channel,
-            st.CLASSICAL: lambda *_: None,
+            nd.PAULI: self._rotation,
+            nd.MATRIX: self._unitary,
+            nd.BARRIER_NODE: lambda qubits, *_: ops.append(Op(BARRIER, qubits)),
+            nd.MEASURE: self._measure,
+            nd.RESET: self._reset,
+            nd.DELAY: self._delay,
+            nd.CHANNEL_NODE: self._channel,
+            nd.CLASSICAL: lambda *_: None,
         }
-        for kind, qubits, name, data in steps:
+        for kind, qubits, name, data in nodes:
             if kind == site:
                 ops += errors.get((name, qubits)) or self._error(name, qubits)
             elif kind != gate:
@@ -178,7 +178,7 @@ class _Emitter:
         return self._errors[name, qubits]
 
     def _measure(self, qubits: Qubits, name: str | None, _: object) -> None:
-        self._append_idle(st.MEASURE, [*self._error(name, qubits), Op(CHANNEL, qubits, (Z,), 0.0)])
+        self._append_idle(nd.MEASURE, [*self._error(name, qubits), Op(CHANNEL, qubits, (Z,), 0.0)])
 
     def _reset(self, qubits: Qubits, name: str | None, _: object) -> None:
         self.ops += [Op(CHANNEL, qubits, matrix=self._reset_matrix), *self._error(name, qubits)]
@@ -190,7 +190,7 @@ class _Emitter:
         key = (qubits, repr(delay.duration), delay.unit)
         if key not in self._relaxations:
             self._relaxations[key] = self._noise.relaxation_ops(delay, qubits[0])
-        self._append_idle(st.DELAY, self._error(name, qubits) + self._relaxations[key])
+        self._append_idle(nd.DELAY, self._error(name, qubits) + self._relaxations[key])
 
     def _append_idle(self, kind: int, ops: list[Op]) -> None:
         self._idle.update(dict.fromkeys(range(len(self.ops), len(self.ops) + len(ops)), kind))
@@ -201,7 +201,7 @@ class _Emitter:
 
     def drop_final_measurements(self) -> list[str]:
         """Drop each measurement that only barriers, delays and measurements follow, and those."""
-        first = next((at for at, kind in self._idle.items() if kind == st.MEASURE), len(self.ops))
+        first = next((at for at, kind in self._idle.items() if kind == nd.MEASURE), len(self.ops))
         busy: set[int] = set()
         trailing: dict[int, list[int]] = {}
         dropped: set[int] = set()
@@ -209,7 +209,7 @@ class _Emitter:
             kind, qubits = self.ops[at][:2]
             if at in self._idle and qubits[0] not in busy:
                 trailing.setdefault(qubits[0], []).append(at)
-                if self._idle[at] == st.MEASURE:
+                if self._idle[at] == nd.MEASURE:
                     dropped.update(trailing.pop(qubits[0]))
             elif kind != BARRIER:
                 busy.update(qubits)
@@ -221,7 +221,7 @@ class _Emitter:
             "state before them. Call remove_final_measurements() to silence this warning."
         ]
 
-    def noise_warnings(self, steps: list[Step]) -> list[str]:
+    def noise_warnings(self, nodes: list[Node]) -> list[str]:
         """Say so if the model's errors went unused, or its device lacks a multi-qubit gate."""
         if self._noise is None:
             return []
@@ -232,7 +232,7 @@ class _Emitter:
             subject = "no gate of the circuit"
         elif wide and used.isdisjoint(wide) and any(width > 1 for width in widths):
             subject, names = "no multi-qubit gate of the circuit", wide
-        elif self._noise.of_device and (ideal := self._first_ideal_link(steps)):
+        elif self._noise.of_device and (ideal := self._first_ideal_link(nodes)):
             subject, names = f"only some multi-qubit gates, and not {ideal}", wide
         else:
             return []
@@ -241,18 +241,18 @@ class _Emitter:
             f"{sorted(names)}. Transpile the circuit for the device's gates and qubits."
         ]
 
-    def _first_ideal_link(self, steps: list[Step]) -> str | None:
+    def _first_ideal_link(self, nodes: list[Node]) -> str | None:
         """Describe the first multi-qubit gate that takes no error, if there is one.
 
-        An error follows its gate: one step for a gate of the table, and any number for another.
+        An error follows its gate: one node for a gate of the table, and any number for another.
         """
         found, composite = None, False
         noisy: Qubits = ()
-        for kind, qubits, name, _ in reversed(steps):
-            if kind == st.SITE:
+        for kind, qubits, name, _ in reversed(nodes):
+            if kind == nd.SITE:
                 noisy, composite = qubits if self._errors[name, qubits] else (), name not in GATES
-            elif kind < st.SITE and len(qubits) > 1:
+            elif kind < nd.SITE and len(qubits) > 1:
                 if qubits != noisy and not (composite and set(qubits) <= set(noisy)):
-                    found = f"{repr(name) if kind == st.GATE else 'the one'} on qubits {qubits}"
+                    found = f"{repr(name) if kind == nd.GATE else 'the one'} on qubits {qubits}"
                 noisy = noisy if composite else ()
         return found

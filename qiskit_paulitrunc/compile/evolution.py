@@ -1,4 +1,4 @@
-"""The product formula of a ``PauliEvolutionGate`` as steps."""
+"""The product formula of a ``PauliEvolutionGate`` as nodes."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable
 from qiskit.synthesis import EvolutionSynthesis, LieTrotter, ProductFormula, QDrift
 
-from . import steps as st
+from . import nodes as nd
 from .gates import pauli_rotation
-from .steps import Angle, Body, Call, Rotation, Step, check_size, make_body, rotation_steps
+from .nodes import Angle, Body, Call, Node, Rotation, check_size, make_body, rotation_nodes
 
 #: A term with more projectors is left to Qiskit's multi-controlled synthesis.
 MAX_EXPANDED_PROJECTORS = 10
@@ -39,19 +39,19 @@ def formula_body(
 ) -> Body:
     """The rotations of a plain product formula, and the barriers that it asks for."""
     check_size(_formula_length(gate, formula))
-    barrier = (st.BARRIER, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
-    steps: list[Step] = []
+    barrier = (nd.BARRIER_NODE, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
+    nodes: list[Node] = []
     terms = formula.expand(gate)
     for count, (label, qubits, angle) in enumerate(terms, start=1):
         if sum(letter in _PROJECTORS for letter in label) > MAX_EXPANDED_PROJECTORS:
             term = PauliEvolutionGate(SparseObservable(label[::-1]), angle / 2)
-            steps.append((st.CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
+            nodes.append((nd.CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
         else:
-            steps += rotation_steps(term_rotations(label, qubits, angle))
-            check_size(len(steps))
+            nodes += rotation_nodes(term_rotations(label, qubits, angle))
+            check_size(len(nodes))
         if formula.insert_barriers and label and count < len(terms):
-            steps.append(barrier)
-    return make_body(steps)
+            nodes.append(barrier)
+    return make_body(nodes)
 
 
 def term_rotations(label: str, qubits: Sequence[int], angle: Angle) -> list[Rotation]:

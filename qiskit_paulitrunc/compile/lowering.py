@@ -1,4 +1,4 @@
-"""Circuits as trees of steps. An operation that occurs many times is lowered once."""
+"""Circuits as trees of nodes. An operation that occurs many times is lowered once."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from qiskit.circuit import library
 from qiskit.quantum_info import Clifford
 from qiskit.synthesis import MatrixExponential, QDrift, synth_permutation_basic
 
-from . import steps as st
+from . import nodes as nd
 from .channels import is_channel
 from .evolution import formula_body, is_plain_formula
 from .gates import GATES, STANDARD_GATES, pauli_rotation, redefined_names, redefines
 from .modifiers import modified_body
-from .steps import Body, Call, Qubits, Step, make_body, rotation_steps
+from .nodes import Body, Call, Node, Qubits, make_body, rotation_nodes
 from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary, state_rotations
 
 #: The most amplitudes or diagonal entries that are synthesised.
@@ -29,11 +29,11 @@ _JUMPS = (qc.BreakLoopOp, qc.ContinueLoopOp)
 _AMPLITUDE_LISTS = (library.StatePreparation, library.DiagonalGate, library.UCGate)
 _PASSED_ON = MappingProxyType(
     {
-        qc.Barrier: st.BARRIER,
-        qc.Measure: st.MEASURE,
-        qc.Reset: st.RESET,
-        qc.Delay: st.DELAY,
-        qc.Store: st.CLASSICAL,
+        qc.Barrier: nd.BARRIER_NODE,
+        qc.Measure: nd.MEASURE,
+        qc.Reset: nd.RESET,
+        qc.Delay: nd.DELAY,
+        qc.Store: nd.CLASSICAL,
     }
 )
 #: Aer finds the errors of these by name, whatever their label.
@@ -68,54 +68,54 @@ class Lowering:
 
     def circuit(self, circuit: QuantumCircuit, in_loop: bool = False) -> Body:
         """The body of a circuit, up to a ``break`` or ``continue`` if it is that of a loop."""
-        steps: list[Step] = []
+        nodes: list[Node] = []
         if circuit.global_phase != 0:
-            steps.append((st.PAULI, (), (), -2 * circuit.global_phase))
+            nodes.append((nd.PAULI, (), (), -2 * circuit.global_phase))
         qubits, clbits = _Indices(circuit.qubits), _Indices(circuit.clbits)
-        tabled, noisy, append, gate = self._tabled, self._noisy, steps.append, st.GATE
+        tabled, noisy, append, gate = self._tabled, self._noisy, nodes.append, nd.GATE
         for instruction in circuit.data[:]:
             name, sites = instruction.name, qubits[instruction.qubits]
             if name in tabled and instruction.is_standard_gate():
                 append((gate, sites, name, instruction.params))
                 if noisy and (key := instruction.label or name) in noisy:
-                    append((st.SITE, sites, key, None))
+                    append((nd.SITE, sites, key, None))
             elif in_loop and isinstance(instruction.operation, _JUMPS):
                 break
             else:
-                steps += self._steps(instruction.operation, sites, clbits[instruction.clbits])
-        return make_body(steps)
+                nodes += self._nodes(instruction.operation, sites, clbits[instruction.clbits])
+        return make_body(nodes)
 
     def operation(self, operation: Any) -> Body:
         """The body of one operation."""
         qubits, clbits = tuple(range(operation.num_qubits)), tuple(range(operation.num_clbits))
-        return make_body(self._steps(operation, qubits, clbits))
+        return make_body(self._nodes(operation, qubits, clbits))
 
-    def _steps(self, operation: Any, qubits: Qubits, clbits: Qubits) -> list[Step]:
+    def _nodes(self, operation: Any, qubits: Qubits, clbits: Qubits) -> list[Node]:
         known = _known_class(type(operation))
         if known is None and is_channel(operation):
-            return [(st.CHANNEL, qubits, None, (operation, ()))]
+            return [(nd.CHANNEL_NODE, qubits, None, (operation, ()))]
         kind = _PASSED_ON.get(known)
         key = _UNLABELLED.get(known) or getattr(operation, "label", None) or operation.name
         if kind is not None:
             return [(kind, qubits, key if key in self._noisy else None, (operation, clbits))]
-        site = [(st.SITE, qubits, key, None)] if key in self._noisy else []
+        site = [(nd.SITE, qubits, key, None)] if key in self._noisy else []
         if known is library.UnitaryGate and len(qubits) == 2:
-            return [(st.MATRIX, qubits, None, operation.params[0]), *site]
+            return [(nd.MATRIX, qubits, None, operation.params[0]), *site]
         if _has_open_control(operation) and self._noisy:
-            return [(st.CALL, qubits, None, Call(self.circuit(operation.definition)))]
+            return [(nd.CALL, qubits, None, Call(self.circuit(operation.definition)))]
         lowering = self if not site and _is_container(operation) else self._noiseless
-        return [(st.CALL, qubits, None, Call(lowering._body(operation, known), clbits)), *site]
+        return [(nd.CALL, qubits, None, Call(lowering._body(operation, known), clbits)), *site]
 
     def _body(self, operation: Any, known: type | None) -> Body:
         alike = known in _WIDE_STANDARD_GATES and not _has_open_control(operation)
         key = known if alike else id(operation)
         if key not in self._bodies or _is_random(operation):
             self._depth += 1
-            st.check_depth(self._depth)
+            nd.check_depth(self._depth)
             body = _LOWERERS.get(known, Lowering._definition)(self, operation)
             self._depth -= 1
             if operation.num_qubits == 2 and _is_gate(operation) and not _links(body):
-                body = make_body([*body.steps, *rotation_steps([LINK])])
+                body = make_body([*body.nodes, *rotation_nodes([LINK])])
             self._bodies[key] = (operation, body)  # Holding the operation keeps its id unique.
         return self._bodies[key][1]
 
@@ -140,24 +140,24 @@ class Lowering:
             return self.circuit(gate.definition)
         if name not in GATES:
             return self.circuit(STANDARD_GATES[name].definition)
-        return make_body([(st.GATE, tuple(range(gate.num_qubits)), name, list(gate.params))])
+        return make_body([(nd.GATE, tuple(range(gate.num_qubits)), name, list(gate.params))])
 
     def _matrix(self, gate: Any) -> Body:
         check_matrix_width(gate.name, gate.num_qubits)
         matrix = np.asarray(_call_bound(gate, gate.to_matrix), dtype=complex)
         if gate.num_qubits == 2:
-            return make_body([(st.MATRIX, (0, 1), None, matrix)])
+            return make_body([(nd.MATRIX, (0, 1), None, matrix)])
         if gate.num_qubits == 0:
-            return make_body([(st.PAULI, (), (), -2 * float(np.angle(matrix.item())))])
-        return make_body(rotation_steps(matrix_rotations(nearest_unitary(matrix))))
+            return make_body([(nd.PAULI, (), (), -2 * float(np.angle(matrix.item())))])
+        return make_body(rotation_nodes(matrix_rotations(nearest_unitary(matrix))))
 
     def _initialize(self, operation: library.Initialize) -> Body:
         """Qiskit's definition misses some states by 1e-7."""
         if not _has_amplitudes(operation):
             return self._definition(operation)
         _check_amplitudes(operation)
-        resets = [(st.RESET, (q,), None, (qc.Reset(), ())) for q in range(operation.num_qubits)]
-        return make_body([*resets, *rotation_steps(state_rotations(np.array(operation.params)))])
+        resets = [(nd.RESET, (q,), None, (qc.Reset(), ())) for q in range(operation.num_qubits)]
+        return make_body([*resets, *rotation_nodes(state_rotations(np.array(operation.params)))])
 
     def _controlled(self, gate: qc.ControlledGate) -> Body:
         """Qiskit defines a controlled matrix by a synthesis that may only approximate it."""
@@ -184,7 +184,7 @@ class Lowering:
 
     def _pauli_product(self, gate: Any) -> Body:
         label = gate.pauli().to_label()[::-1]
-        return make_body(rotation_steps([pauli_rotation(label, range(len(label)), gate.params[0])]))
+        return make_body(rotation_nodes([pauli_rotation(label, range(len(label)), gate.params[0])]))
 
     def _loop(self, loop: qc.ForLoopOp) -> Body:
         values, parameter, circuit = loop.params
@@ -192,10 +192,10 @@ class Lowering:
         jumps = (i.operation for i in circuit.data if not i.is_standard_gate())
         if isinstance(next((op for op in jumps if isinstance(op, _JUMPS)), None), qc.BreakLoopOp):
             values = values[:1]
-        st.check_size(len(values[: st.MAX_STEPS + 1]))
+        nd.check_size(len(values[: nd.MAX_NODES + 1]))
         bound = parameter if isinstance(parameter, qc.Parameter) else None
         call = Call(body, tuple(range(loop.num_clbits)), values, bound)
-        return make_body([(st.CALL, tuple(range(loop.num_qubits)), None, call)])
+        return make_body([(nd.CALL, tuple(range(loop.num_qubits)), None, call)])
 
     def _feed_forward(self, operation: qc.Instruction) -> Body:
         raise ValueError(
@@ -305,11 +305,11 @@ def _holds_matrix(gate: Any, depth: int = 0) -> bool:
 
 
 def _links(body: Body) -> bool:
-    """Whether a body on two qubits has a step on both."""
+    """Whether a body on two qubits has a node on both."""
     return any(
-        len(qubits) == 2 and (kind != st.CALL or (bool(data.values) and _links(data.body)))
-        for kind, qubits, _, data in body.steps
-        if kind < st.SITE or kind == st.CALL
+        len(qubits) == 2 and (kind != nd.CALL or (bool(data.values) and _links(data.body)))
+        for kind, qubits, _, data in body.nodes
+        if kind < nd.SITE or kind == nd.CALL
     )
 
 

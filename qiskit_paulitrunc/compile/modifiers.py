@@ -18,20 +18,20 @@ from qiskit.quantum_info import Operator
 from ..engine.program import LETTERS, Z
 from .evolution import term_rotations
 from .gates import gate_rotations
-from .steps import (
-    BARRIER,
+from .nodes import (
+    BARRIER_NODE,
     CALL,
     GATE,
     MATRIX,
     PAULI,
     Body,
     Call,
+    Node,
     Rotation,
-    Step,
     check_size,
     make_body,
     place,
-    rotation_steps,
+    rotation_nodes,
     unroll,
 )
 from .synthesis import check_matrix_width, matrix_rotations, nearest_unitary, rotations_matrix
@@ -42,9 +42,9 @@ _MAX_EXPANDED_CONTROLS = 6
 Lower = Callable[[Operation], Body]
 
 
-def step_rotations(step: Step) -> list[Rotation]:
-    """The rotations of a ``GATE``, ``PAULI`` or ``MATRIX`` step."""
-    kind, qubits, name, data = step
+def node_rotations(node: Node) -> list[Rotation]:
+    """The rotations of a ``GATE``, ``PAULI`` or ``MATRIX`` node."""
+    kind, qubits, name, data = node
     if kind == GATE:
         return gate_rotations(name, data, qubits)
     if kind == MATRIX:
@@ -73,8 +73,8 @@ def modified_body(body: Body, num_qubits: int, modifiers: Iterable[object], lowe
 
 def _rotations(body: Body, num_qubits: int) -> list[Rotation]:
     """The rotations of a body, then its whole phase as one."""
-    steps = [step for step in unroll(body, num_qubits) if step[0] != BARRIER]
-    rotations = [rotation for step in steps for rotation in step_rotations(step)]
+    nodes = [node for node in unroll(body, num_qubits) if node[0] != BARRIER_NODE]
+    rotations = [rotation for node in nodes for rotation in node_rotations(node)]
     phase = sum(rotation.angle for rotation in rotations if not rotation.qubits)
     return [*(rotation for rotation in rotations if rotation.qubits), Rotation((), (), phase)]
 
@@ -90,7 +90,7 @@ def _power(rotations: list[Rotation], num_qubits: int, power: float) -> Body:
         rotations = [Rotation(q, letters, -angle) for q, letters, angle in reversed(rotations)]
     count = abs(int(power))
     check_size(count)
-    call = Call(make_body(rotation_steps(rotations)), values=range(count))
+    call = Call(make_body(rotation_nodes(rotations)), values=range(count))
     return make_body([(CALL, tuple(range(num_qubits)), None, call)])
 
 
@@ -102,29 +102,29 @@ def _fractional_power(rotations: list[Rotation], num_qubits: int, power: float) 
             "Bind its parameters with assign_parameters() first, or scale its angle instead."
         )
     matrix = Operator(rotations_matrix(rotations, num_qubits)).power(power).data
-    return make_body(rotation_steps(matrix_rotations(nearest_unitary(matrix))))
+    return make_body(rotation_nodes(matrix_rotations(nearest_unitary(matrix))))
 
 
 def _control(rotations: list[Rotation], count: int, state: int, lower: Lower) -> Body:
     """Rotations, moved up by ``count`` qubits, that act when those qubits are in ``state``."""
     controls = tuple(range(count))
     flips = [(GATE, (qubit,), "x", ()) for qubit in controls if not state >> qubit & 1]
-    steps: list[Step] = []
+    nodes: list[Node] = []
     size = 0
     for local, letters, angle in rotations:
         targets = tuple(qubit + count for qubit in local)
         if count <= _MAX_EXPANDED_CONTROLS:
             label = "1" * count + "".join(LETTERS[letter] for letter in letters)
-            added = rotation_steps(term_rotations(label, controls + targets, angle))
+            added = rotation_nodes(term_rotations(label, controls + targets, angle))
         else:
             added = _under_many_controls(Rotation(targets, letters, angle), controls, lower)
-        steps += added
+        nodes += added
         size += make_body(added).size
         check_size(size)
-    return make_body([*flips, *steps, *flips])
+    return make_body([*flips, *nodes, *flips])
 
 
-def _under_many_controls(rotation: Rotation, controls: tuple[int, ...], lower: Lower) -> list[Step]:
+def _under_many_controls(rotation: Rotation, controls: tuple[int, ...], lower: Lower) -> list[Node]:
     """Two half turns, which cancel unless the controls reverse the second."""
     targets, letters, angle = rotation
     if not targets:

@@ -12,7 +12,7 @@ from qiskit.utils import apply_prefix
 
 from ..engine.program import CHANNEL, Op
 from .channels import ChannelConverter
-from .steps import Qubits
+from .nodes import Qubits
 from .transfer import shrinking_matrix
 
 if TYPE_CHECKING:

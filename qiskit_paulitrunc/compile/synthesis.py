@@ -12,7 +12,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from ..engine.program import X, Y, Z
-from .steps import Rotation, place
+from .nodes import Rotation, place
 from .transfer import PAULIS
 
 MAX_MATRIX_QUBITS = 8

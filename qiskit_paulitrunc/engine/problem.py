@@ -6,14 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .control import Control, OverBudget
-from .dense.gradient import matrix_gradient
-from .dense.plan import DensePlan
 from .paulis import Terms, weights
 from .planner import Planner
-from .truncation import NUM_PARTS, Budget, Outcome, Truncation
-
-_UNLIMITED = Budget()
 
 
 class Binding:
@@ -34,7 +28,7 @@ class Binding:
 
 
 class Problem:
-    """An observable after a bound program.
+    """An observable after a program at given angles.
 
     Attributes:
         constant: The coefficient of the identity, which no operation changes.
@@ -59,58 +53,10 @@ class Problem:
         """The sum of the terms' squared coefficients."""
         return float(self.terms.coeffs @ self.terms.coeffs)
 
-    def run(self, truncation: Truncation, control: Control, budget: Budget = _UNLIMITED) -> Outcome:
-        """Propagate and evaluate the terms.
-
-        Raises:
-            OverBudget: If that takes more than the budget, or more memory than the control has.
-        """
-        terms, heavy = self._split(truncation)
-        try:
-            outcome = self._evaluate(terms, truncation, control, budget)
-        except MemoryError:
-            raise OverBudget("memory") from None
-        if not len(heavy):
-            return outcome
-        return outcome._replace(
-            lost=outcome.lost + float(np.abs(heavy).sum()),
-            lost_squares=outcome.lost_squares + float(heavy @ heavy),
-        )
-
-    def gradient(self, truncation: Truncation, control: Control) -> np.ndarray:
-        """The gradient of ``run``'s value by the bound angles."""
-        terms, _ = self._split(truncation)
-        planner, angles = self.binding.planner, self.binding.angles
-        if not len(terms.coeffs):
-            return np.zeros(len(angles))
-        if (dense := self._dense(terms, truncation, control)) and (chain := planner.chain()):
-            by_entry = matrix_gradient(
-                dense, terms.coeffs, self.binding.matrices(), control, planner.spare_tape
-            )
-            return chain.runs.pull_back(angles, by_entry)
-        plan = planner.sparse(terms.keys, truncation.max_weight is not None, control)
-        return plan.gradient(terms.coeffs, angles, truncation, control)
-
-    def _evaluate(
-        self, terms: Terms, truncation: Truncation, control: Control, budget: Budget
-    ) -> Outcome:
-        if not len(terms.coeffs):
-            return Outcome(np.zeros(NUM_PARTS), 0.0, 0.0, 0, 0.0)
-        if dense := self._dense(terms, truncation, control):
-            if dense.work > budget.work:
-                raise OverBudget
-            return dense.evaluate(terms.coeffs, self.binding.matrices(), control, 2 * self.norm)
-        plan = self.binding.planner.sparse(terms.keys, truncation.max_weight is not None, control)
-        return plan.evaluate(terms.coeffs, self.binding.angles, truncation, control, budget)
-
-    def _split(self, truncation: Truncation) -> tuple[Terms, np.ndarray]:
-        """The terms that are light enough, and the coefficients of the rest."""
-        if truncation.max_weight is None or self.weights.max(initial=0) <= truncation.max_weight:
-            return self.terms, self.terms.coeffs[:0]
-        light = self.weights <= truncation.max_weight
-        return Terms(self.terms.keys[light], self.terms.coeffs[light]), self.terms.coeffs[~light]
-
-    def _dense(self, terms: Terms, truncation: Truncation, control: Control) -> DensePlan | None:
-        if truncation.max_weight is None or not truncation.only_weight:
-            return None
-        return self.binding.planner.dense(terms.keys, truncation.max_weight, control)
+    def split_by_weight(self, max_weight: int | None) -> tuple[Problem, np.ndarray]:
+        """The problem of the terms that are light enough, and the coefficients of the rest."""
+        keys, coeffs = self.terms
+        if max_weight is None or self.weights.max(initial=0) <= max_weight:
+            return self, coeffs[:0]
+        light = self.weights <= max_weight
+        return Problem(self.binding, Terms(keys[light], coeffs[light])), coeffs[~light]

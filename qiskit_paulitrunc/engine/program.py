@@ -29,7 +29,7 @@ class Op(NamedTuple):
 
     ``ROTATION``
         ``exp(-i θ/2 P)``, where ``P`` has the non-identity ``letters`` on ``qubits``. θ is
-        ``angle``, or entry ``slot`` of the bound angles if ``slot >= 0``. Clifford gates are
+        ``angle``, or entry ``slot`` of the slot angles if ``slot >= 0``. Clifford gates are
         rotations by multiples of π/2.
     ``UNITARY``
         A fixed two-qubit gate, given twice: as its 16 × 16 transfer ``matrix``, and as the

@@ -26,15 +26,15 @@ def cosines_and_sines(angles: np.ndarray) -> np.ndarray:
 
 
 class Angles(NamedTuple):
-    """Angles of the form ``offsets + signs * bound[slots]``, where fixed ones have slot -1."""
+    """Angles of the form ``offsets + signs * slot_angles[slots]``. Fixed ones have slot -1."""
 
     offsets: np.ndarray
     signs: np.ndarray
     slots: np.ndarray
 
-    def bind(self, bound: np.ndarray) -> np.ndarray:
+    def bind(self, slot_angles: np.ndarray) -> np.ndarray:
         """The angles, given those of a program's slots."""
-        return self.offsets + self.signs * np.append(bound, 0.0)[self.slots]
+        return self.offsets + self.signs * np.append(slot_angles, 0.0)[self.slots]
 
     def pull_back(self, gradient: np.ndarray, num_slots: int) -> np.ndarray:
         """The gradient by a program's slots, given that by these angles."""
@@ -68,20 +68,20 @@ class Runs:
     def __len__(self) -> int:
         return len(self._starts) - 1
 
-    def matrices(self, bound: np.ndarray) -> np.ndarray:
-        """The matrix of each run, of shape (runs, 16, 16), at the bound angles."""
+    def matrices(self, slot_angles: np.ndarray) -> np.ndarray:
+        """The matrix of each run, of shape (runs, 16, 16), at the slot angles."""
         matrices = np.zeros((len(self), 16, 16))
-        turns = cosines_and_sines(self._angles.bind(bound))
+        turns = cosines_and_sines(self._angles.bind(slot_angles))
         _multiply(self._starts, self._generators, turns, self._fixed, matrices, np.empty((16, 16)))
         return matrices
 
-    def pull_back(self, bound: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """The gradient by the bound angles, given that by each entry of ``matrices(bound)``."""
-        turns = cosines_and_sines(self._angles.bind(bound))
+    def pull_back(self, slot_angles: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The gradient by the slot angles, given that by each entry of ``matrices``."""
+        turns = cosines_and_sines(self._angles.bind(slot_angles))
         by_op = np.zeros(len(turns))
         history = np.empty((np.diff(self._starts).max(initial=0) + 3, 16, 16))
         _pull_back(self._starts, self._generators, turns, self._fixed, gradients, history, by_op)
-        return self._angles.pull_back(by_op, len(bound))
+        return self._angles.pull_back(by_op, len(slot_angles))
 
 
 def _generator(op: Op, qubits: tuple[int, ...]) -> int:

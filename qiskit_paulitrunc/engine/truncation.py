@@ -25,7 +25,7 @@ class Truncation(NamedTuple):
     @property
     def only_weight(self) -> bool:
         """Whether terms are dropped by weight, and by nothing else."""
-        return self.max_weight is not None and not self.min_abs_coeff and not self.max_terms
+        return self.max_weight is not None and self == Truncation(self.max_weight)
 
 
 class Budget(NamedTuple):
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
         peak_terms: The most terms held.
         work: The cost, in the units of ``Budget.work``.
         standard_error: The statistical error, for a state known from samples.
-        engine: ``"sparse"`` or ``"dense"``.
+        engine: The ``Engine.name``.
     """
 
     parts: np.ndarray

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control import Control
-from ..product import ProductState
 from .mixing import DIFFERENTIATE, PLAIN, SAVE, Pass
 from .plan import DensePlan
 
@@ -58,7 +57,7 @@ def matrix_gradient(
     saving = saving._replace(tape=tape, tape_starts=segments.starts, tape_ends=plan.tape_ends)
     gradient = np.zeros_like(matrices)
     whole = len(segments.runs) == 1 and _THREADED_TAPE <= segments.tape_size <= _SMALL_TAPE
-    if whole and control.num_threads > 1 and isinstance(plan.state, ProductState):
+    if whole and control.num_threads > 1 and plan.table is not None:
         gradient[plan.blocks] = _from_both_ends(plan, saving, control)
     else:
         gradient[plan.blocks] = _by_segments(plan, saving, coeffs, segments, control)

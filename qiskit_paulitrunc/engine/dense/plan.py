@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..chain import Chain
 from ..control import Control
 from ..paulis import Terms, num_words, remap, unpack
-from ..product import ProductState, add_parts
 from ..program import X, Y
-from ..state import State
+from ..states.product import add_parts
+from ..states.state import State
 from ..truncation import NUM_PARTS, Outcome, part_codes
-from .chain import Chain
 from .layout import SIZE, TOP_MASK, lay_out
 from .mixing import (
     CHARGE,
@@ -60,6 +60,7 @@ class DensePlan:
         blocks: The chain's blocks that are in the light cone.
         sizes: The coefficients that each of them mixes.
         positions: The index of each of the observable's strings.
+        table: The light cone's rows of the state's ``product_table``, if it has one.
         work: The cost of one value, in the units of ``Budget.work``.
     """
 
@@ -82,9 +83,8 @@ class DensePlan:
         supports, pairs = keys[:, :words] | keys[:, words:], targets[chain.pairs[self.blocks]]
         self.layout = lay_out(supports, pairs, limits, count, control, most_coeffs)
         self.positions = positions(self.layout, keys, count)
-        self._along_z = isinstance(state, ProductState) and not (
-            state.table[self._qubits][:, [X, Y]].any()
-        )
+        self.table = None if state.product_table is None else state.product_table[self._qubits]
+        self._along_z = self.table is not None and not self.table[:, [X, Y]].any()
         self._spent = np.full(len(pairs), TOP_MASK + 1)
         if self._along_z:  # a qubit is spent when no block that is still to come acts on it
             highest = np.where(pairs[:, 1] < count, pairs[:, 1], pairs[:, 0])
@@ -130,9 +130,9 @@ class DensePlan:
         The value is linear in the observable, so the transposed sweep of a product state gives it
         for all strings at once. One sweep for each pattern of signs separates the parts.
         """
-        assert isinstance(self.state, ProductState)
+        assert self.table is not None
         array, order = self.initial(0.0, control), np.arange(len(self.blocks))[::-1].copy()
-        matrices, table = matrices[self.blocks], self.state.table[self._qubits]
+        matrices, table = matrices[self.blocks], self.table
         self.sweep(self.new_pass(CHARGE, array, np.abs(matrices), True), order, control)
         lost, signed = array[self.positions], []
         for signs in _PART_SIGNS:
@@ -203,8 +203,8 @@ class DensePlan:
 
     def _read(self, array: np.ndarray, control: Control) -> tuple[np.ndarray, float]:
         parts = np.zeros(NUM_PARTS)
-        if isinstance(self.state, ProductState):
-            table, scratch = self.state.table[self._qubits], np.empty(self._largest)
+        if self.table is not None:
+            table, scratch = self.table, np.empty(self._largest)
             for piece in self._pieces(control):
                 read_product(*piece, array, table, self._along_z, self._codes, scratch, parts)
             return parts, 0.0
@@ -220,9 +220,9 @@ class DensePlan:
         if self._slopes is not None:
             return self._slopes.copy()
         slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
-        if isinstance(self.state, ProductState):
+        if self.table is not None:
             for piece in self._pieces(control):
-                fill_product(*piece, self.state.table[self._qubits], slopes)
+                fill_product(*piece, self.table, slopes)
             if len(slopes) <= _KEPT_SLOPES:
                 self._slopes = slopes.copy()
         else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .bucket import PEAK, bucket_bytes
 from .pages import Pool, Store
-from .step import NEEDS_SLOTS, NEEDS_TAPE, Bound, Scratch, Step, run_buckets, tape_floats
+from .step import NEEDS_SLOTS, NEEDS_TAPE, Operations, Scratch, Step, run_buckets, tape_floats
 
 _NO_TAPE = np.empty(0, dtype=np.int64)
 _NO_GRADIENT = np.empty(0)
@@ -34,7 +34,7 @@ def power_of_two(least: float) -> int:
 
 
 def run_step(
-    ops: Bound,
+    ops: Operations,
     step: Step,
     source: Store,
     result: Store,

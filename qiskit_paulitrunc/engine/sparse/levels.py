@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .frame import Frame
+from ..frame import Frame
 
 _OTHER_LETTERS = ((0, 0), (2, 3), (3, 1), (1, 2))
 

@@ -1,4 +1,4 @@
-"""From a program to the sparse engine's schedule. The result does not depend on bound angles."""
+"""From a program to the sparse engine's schedule. The result does not depend on slot angles."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import numpy as np
 
 from ..blocks import Layer, layers
 from ..control import Control
+from ..frame import Frame
 from ..garbage import collector_paused
 from ..paulis import Tableau
 from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, split_angle
 from ..transfer import POWERS, Angles
-from .frame import Frame
 from .fusion import fuse_one_qubit_runs
 from .levels import Levels
 from .schedule import CUT, DAMP, ROTATE, ROTATE_CAPPED, TRANSFER_1, TRANSFER_2, Schedule

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import product
 from ..control import Control
 from ..paulis import Terms, num_words, remap
-from ..product import ProductState
 from ..program import X, Y
-from ..state import State
+from ..states import product
+from ..states.state import State
 from ..transfer import Runs
 from ..truncation import NUM_PARTS, Budget, Outcome, Truncation, part_codes
 from .bucket import LOST, LOST_SQUARES, PEAK, WORK
@@ -18,7 +17,7 @@ from .pages import SHARE_TERMS, Store
 from .pruning import light_cone, project
 from .ranking import Ranking
 from .sweep import Position, Sweep
-from .windows import route_of
+from .windows import hash_schedule
 
 
 class SparsePlan:
@@ -28,7 +27,7 @@ class SparsePlan:
         lowered: The program, lowered for ``state``.
         keys: The observable's strings. Their coefficients are given with each run.
         state: The initial state, or ``None`` to keep the whole operator.
-        num_slots: The number of the program's bound angles.
+        num_slots: The number of the program's slot angles.
 
     Attributes:
         qubits: The qubits of the light cone, which the engine numbers from zero.
@@ -45,20 +44,22 @@ class SparsePlan:
         self._keys = self._narrowed(keys)
         self._codes = part_codes(self.qubits)
         self._state = state
+        start = None if state is None else state.product_table
+        self._on_product = start is not None
         schedule = schedule._replace(strings=self._narrowed(schedule.strings))
-        if isinstance(state, ProductState):
+        if start is not None:
             leading = [
                 (q, lowered.leading[q]) for q in self.qubits.tolist() if q in lowered.leading
             ]
             self._leading = Runs([((qubit,), ops) for qubit, ops in leading])
             self._led = self._targets[[qubit for qubit, _ in leading]]
-            self._start = state.table[self.qubits]
+            self._start = start[self.qubits]
             generic = np.random.default_rng(0).uniform(0.3, 1.2, num_slots)
             schedule = project(schedule, product.symmetries(self._table(generic)))
         elif state is not None:
             schedule = project(schedule, self._narrowed(state.symmetries()))
         self.schedule = schedule
-        self._route = route_of(schedule, len(self.qubits))
+        self._hashed = hash_schedule(schedule, len(self.qubits))
 
     @property
     def num_bytes(self) -> int:
@@ -68,34 +69,34 @@ class SparsePlan:
     def start(
         self,
         coeffs: np.ndarray,
-        bound: np.ndarray,
+        slot_angles: np.ndarray,
         truncation: Truncation,
         control: Control,
         budget: Budget,
         ghosts: bool = False,
     ) -> tuple[Sweep, Position]:
         """Set up a sweep of the observable with these coefficients."""
-        angles, ranking = self.schedule.angles.bind(bound), None
-        if truncation.ranked and isinstance(self._state, ProductState):
-            table = self._table(bound)
+        angles, ranking = self.schedule.angles.bind(slot_angles), None
+        if truncation.ranked and self._on_product:
+            table = self._table(slot_angles)
             tilts = np.hypot(table[:, X], table[:, Y])
-            if len(bound):  # a leading rotation by zero still has a derivative
+            if len(slot_angles):  # a leading rotation by zero still has a derivative
                 tilts[self._led] = np.maximum(tilts[self._led], 0.05)
             ranking = Ranking(self.schedule, angles, tilts)
-        sweep = Sweep(self._route, angles, truncation, ranking, control, budget, ghosts)
+        sweep = Sweep(self._hashed, angles, truncation, ranking, control, budget, ghosts)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
     def evaluate(
         self,
         coeffs: np.ndarray,
-        bound: np.ndarray,
+        slot_angles: np.ndarray,
         truncation: Truncation,
         control: Control,
         budget: Budget,
     ) -> Outcome:
         """Propagate the observable, and evaluate it on the state."""
-        sweep, position = self.start(coeffs, bound, truncation, control, budget)
-        parts, standard_error = self._read(sweep, sweep.finish(position), bound, control)
+        sweep, position = self.start(coeffs, slot_angles, truncation, control, budget)
+        parts, standard_error = self._read(sweep, sweep.finish(position), slot_angles, control)
         tally = sweep.tally.tolist()
         return Outcome(
             parts,
@@ -107,15 +108,17 @@ class SparsePlan:
         )
 
     def gradient(
-        self, coeffs: np.ndarray, bound: np.ndarray, truncation: Truncation, control: Control
+        self, coeffs: np.ndarray, slot_angles: np.ndarray, truncation: Truncation, control: Control
     ) -> np.ndarray:
-        """The gradient of the value by the bound angles, with the kept terms held fixed.
+        """The gradient of the value by the slot angles, with the kept terms held fixed.
 
         The terms before each step are checkpoints. When they fill a third of the memory, every
         other one is freed, and made again from an earlier one when the way back reaches it.
         """
-        cuts = self._cuts(coeffs, bound, truncation, control) if truncation.max_terms else []
-        sweep, position = self.start(coeffs, bound, truncation, control, Budget(), ghosts=True)
+        cuts = self._cuts(coeffs, slot_angles, truncation, control) if truncation.max_terms else []
+        sweep, position = self.start(
+            coeffs, slot_angles, truncation, control, Budget(), ghosts=True
+        )
         sweep.cuts = cuts
         checkpoints: list[Position] = []
         ends: dict[int, int] = {}
@@ -133,7 +136,9 @@ class SparsePlan:
 
         while not sweep.finished(position):
             position = step_from(position)
-        slopes, gradient = self._final_slopes(self._final(sweep, position.store), bound, control)
+        slopes, gradient = self._final_slopes(
+            self._final(sweep, position.store), slot_angles, control
+        )
         by_op, target = np.zeros(sweep.num_ops), position.start
         while checkpoints:
             position = checkpoints.pop()
@@ -141,47 +146,47 @@ class SparsePlan:
                 position = step_from(position)
             slopes = sweep.rewind(position, target, slopes, by_op)
             target = position.start
-        return gradient + self.schedule.angles.pull_back(by_op, len(bound))
+        return gradient + self.schedule.angles.pull_back(by_op, len(slot_angles))
 
     def widened(self, terms: Terms) -> Terms:
         """The engine's terms on all the circuit's qubits."""
         return Terms(remap(terms.keys, self.qubits, self._num_qubits), terms.coeffs)
 
     def _cuts(
-        self, coeffs: np.ndarray, bound: np.ndarray, truncation: Truncation, control: Control
+        self, coeffs: np.ndarray, slot_angles: np.ndarray, truncation: Truncation, control: Control
     ) -> list[tuple[int, float]]:
-        sweep, position = self.start(coeffs, bound, truncation, control, Budget())
+        sweep, position = self.start(coeffs, slot_angles, truncation, control, Budget())
         sweep.finish(position)
         return sweep.cuts
 
     def _narrowed(self, keys: np.ndarray) -> np.ndarray:
         return remap(keys, self._targets, len(self.qubits))
 
-    def _table(self, bound: np.ndarray) -> np.ndarray:
+    def _table(self, slot_angles: np.ndarray) -> np.ndarray:
         """The product state after the leading gates."""
         table = self._start.copy()
         if len(self._led):
-            matrices = self._leading.matrices(bound)[:, :4, :4]
+            matrices = self._leading.matrices(slot_angles)[:, :4, :4]
             table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
         return table
 
     def _final(self, sweep: Sweep, store: Store) -> Terms:
         """All the final terms, if there is also room to read the state with them."""
         pool = sweep.pool
-        widened = 0 if isinstance(self._state, ProductState) else 2 * num_words(self._num_qubits)
+        widened = 0 if self._on_product else 2 * num_words(self._num_qubits)
         pool.control.require(pool.num_bytes + 8 * store.count() * (pool.width + widened + 3))
         return pool.read(store)
 
     def _read(
-        self, sweep: Sweep, store: Store, bound: np.ndarray, control: Control
+        self, sweep: Sweep, store: Store, slot_angles: np.ndarray, control: Control
     ) -> tuple[np.ndarray, float]:
         assert self._state is not None
-        if not isinstance(self._state, ProductState):
+        if not self._on_product:
             terms, parts = self._final(sweep, store), np.zeros(NUM_PARTS)
             readout = self._state.read(self.widened(terms), control)
             product.add_parts(*terms, readout.expectations, self._codes, parts)
             return parts, readout.standard_error
-        table, shares = self._table(bound), store.shares(SHARE_TERMS)
+        table, shares = self._table(slot_angles), store.shares(SHARE_TERMS)
 
         def read(task: int, thread: int) -> np.ndarray:
             terms, parts = sweep.pool.read(store, shares[task], free=False), np.zeros(NUM_PARTS)
@@ -191,16 +196,16 @@ class SparsePlan:
         return sum(control.map(read, len(shares)), np.zeros(NUM_PARTS)), 0.0
 
     def _final_slopes(
-        self, terms: Terms, bound: np.ndarray, control: Control
+        self, terms: Terms, slot_angles: np.ndarray, control: Control
     ) -> tuple[Terms, np.ndarray]:
         """The derivatives of the value by the final terms, and by the leading gates' angles."""
         assert self._state is not None
-        if not isinstance(self._state, ProductState):
+        if not self._on_product:
             values = self._state.read(self.widened(terms), control).expectations
-            return Terms(terms.keys, values), np.zeros(len(bound))
-        table = self._table(bound)
+            return Terms(terms.keys, values), np.zeros(len(slot_angles))
+        table = self._table(slot_angles)
         by_table, by_matrix = np.zeros_like(table), np.zeros((len(self._led), 16, 16))
         product.add_table_gradient(*terms, table, by_table)
         by_matrix[:, :4, :4] = self._start[self._led, :, None] * by_table[self._led, None, :]
         slopes = Terms(terms.keys, product.expectations(terms.keys, table))
-        return slopes, self._leading.pull_back(bound, by_matrix)
+        return slopes, self._leading.pull_back(slot_angles, by_matrix)

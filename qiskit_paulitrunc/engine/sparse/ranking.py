@@ -24,7 +24,7 @@ class Ranking:
 
     Args:
         schedule: The operations.
-        angles: Their bound angles.
+        angles: Their slot angles.
         tilts: For each qubit, the sine of the initial state's angle from the Z axis.
     """
 

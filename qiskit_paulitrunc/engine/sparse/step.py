@@ -34,8 +34,8 @@ DONE, NEEDS_PAGES, NEEDS_SLOTS, NEEDS_TAPE, STOPPED = range(5)
 _WORK_PER_OPERATION = 4
 
 
-class Bound(NamedTuple):
-    """A schedule's arrays with its angles bound.
+class Operations(NamedTuple):
+    """A schedule's arrays at given angles.
 
     ``turns[op]`` is the cosine and sine of a rotation, or starts with the factor of a ``DAMP``.
     ``codes`` holds the hash of each string under ``hash_table``.
@@ -94,7 +94,7 @@ class Scratch(NamedTuple):
 
 
 @pasted
-def _apply(bucket: Bucket, rules: Rules, ops: Bound, op: int) -> int:
+def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
     """Apply one operation, unless the bucket or the tape might overflow."""
     kind, first, width = pointer(ops.kinds)[op], pointer(ops.first)[op], bucket.width
     string, branches = shifted(pointer(ops.strings), first * width), wide(1)
@@ -192,7 +192,7 @@ def _rewind(
 
 @pasted
 def _take_through(
-    bucket: Bucket, rules: Rules, ops: Bound, step: Step, marks: Pointer, stop: Pointer
+    bucket: Bucket, rules: Rules, ops: Operations, step: Step, marks: Pointer, stop: Pointer
 ) -> tuple[int, int]:
     """Apply a step's operations. Returns a status, and the first operation that is not done."""
     if rules.ranked:
@@ -216,7 +216,7 @@ def tape_floats(entries: int, capacity: int, num_ops: int) -> int:
 
 @kernel
 def run_buckets(
-    ops: Bound,
+    ops: Operations,
     step: Step,
     source: np.ndarray,
     buckets: tuple[int, int],

@@ -18,8 +18,8 @@ from .pages import Partition, Pool, Store
 from .ranking import Ranking
 from .rules import SMALLEST_REAL
 from .schedule import DAMP
-from .step import Bound, Step
-from .windows import Route, key_hash, window
+from .step import Operations, Step
+from .windows import HashedSchedule, key_hash, window
 
 #: The most terms that an average bucket should end a step with.
 _BUCKET_TERMS = 4096
@@ -64,7 +64,7 @@ class Sweep:
 
     def __init__(
         self,
-        route: Route,
+        hashed: HashedSchedule,
         angles: np.ndarray,
         truncation: Truncation,
         ranking: Ranking | None,
@@ -72,7 +72,7 @@ class Sweep:
         budget: Budget,
         ghosts: bool = False,
     ) -> None:
-        schedule, width = route.schedule, route.schedule.strings.shape[1]
+        schedule, width = hashed.schedule, hashed.schedule.strings.shape[1]
         turns = cosines_and_sines(angles)
         np.copyto(turns[:, 0], angles, where=schedule.kinds == DAMP)
         self.num_ops = len(angles)
@@ -80,10 +80,10 @@ class Sweep:
         self.tally = np.zeros(4)
         self.cuts: list[tuple[int, float]] = []
         self._floors: dict[int, float] = {}
-        self._bound = Bound(
-            *schedule[:6], schedule.angles.slots, turns, key_hash(width), route.codes
+        self._operations = Operations(
+            *schedule[:6], schedule.angles.slots, turns, key_hash(width), hashed.codes
         )
-        self._route = route
+        self._hashed = hashed
         self._truncation = truncation
         self._ranking = ranking
         self._control = control
@@ -129,7 +129,7 @@ class Sweep:
         self.tally[PEAK] = min(
             max(self.tally[PEAK], following.store.count()), self._truncation.max_terms or math.inf
         )
-        gates = self._route.schedule.gates
+        gates = self._hashed.schedule.gates
         self._control.reached(
             int(gates[following.start - 1]), int(gates[-1]), following.store.count()
         )
@@ -146,7 +146,7 @@ class Sweep:
         result = self.pool.new_store(self._single_bucket())
         step = self._step(position, end, may_end_early=False, frees=True)
         rewind = Rewind(later, gradient)
-        run_step(self._bound, step, position.store, result, self.pool, math.inf, rewind)
+        run_step(self._operations, step, position.store, result, self.pool, math.inf, rewind)
         return self.pool.read(result)
 
     def _forward(self, position: Position, most: float, frees: bool) -> Position:
@@ -162,7 +162,7 @@ class Sweep:
             partition = self._partition(end, count * position.growth**2, self.num_ops)
         result = self.pool.new_store(partition)
         step = self._step(position, end, may_end_early=alone, frees=frees)
-        end, tally = run_step(self._bound, step, source, result, self.pool, most)
+        end, tally = run_step(self._operations, step, source, result, self.pool, most)
         self.tally[:PEAK] += tally[:PEAK]
         self.tally[PEAK] = max(self.tally[PEAK], tally[PEAK])
         growth = min(max(result.count() / count, position.growth**0.7), 3.0)
@@ -249,11 +249,11 @@ class Sweep:
         """A partition for about ``count`` terms, and the window from ``start``."""
         if count <= _SINGLE_BUCKET_TERMS:
             return self._single_bucket()
-        end, table = window(self._route, start, min(limit, self.num_ops))
+        end, table = window(self._hashed, start, min(limit, self.num_ops))
         return Partition(end, power_of_two(max(4, count / _BUCKET_TERMS)), table)
 
     def _single_bucket(self) -> Partition:
-        return Partition(self.num_ops, 1, self._bound.hash_table)
+        return Partition(self.num_ops, 1, self._operations.hash_table)
 
     def _largest(self, terms: Terms, most: int | None) -> tuple[Terms, float]:
         """The ``most`` largest terms, and the largest size dropped. Ties go by key."""

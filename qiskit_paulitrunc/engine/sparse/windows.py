@@ -42,7 +42,7 @@ def key_hash(width: int) -> np.ndarray:
     return _byte_table(_bit_hashes(width, 0))
 
 
-class Route(NamedTuple):
+class HashedSchedule(NamedTuple):
     """A schedule on ``num_qubits``, with what every sweep needs to know of each of its strings.
 
     Attributes:
@@ -56,18 +56,18 @@ class Route(NamedTuple):
     codes: np.ndarray
 
 
-def route_of(schedule: Schedule, num_qubits: int) -> Route:
+def hash_schedule(schedule: Schedule, num_qubits: int) -> HashedSchedule:
     """Prepare a schedule for sweeps."""
     strings = schedule.strings
     codes = np.zeros(len(strings), dtype=np.int64)
     for entries, column in zip(key_hash(strings.shape[1]), strings.view(np.uint8).T, strict=True):
         codes ^= entries[column]
-    return Route(schedule, num_qubits, schedule.moving(), codes)
+    return HashedSchedule(schedule, num_qubits, schedule.moving(), codes)
 
 
-def window(route: Route, start: int, limit: int) -> tuple[int, np.ndarray]:
+def window(hashed: HashedSchedule, start: int, limit: int) -> tuple[int, np.ndarray]:
     """The end of the window from ``start``, which is at most ``limit``, and its hash table."""
-    schedule, num_qubits, moving, _ = route
+    schedule, num_qubits, moving, _ = hashed
     width = schedule.strings.shape[1]
     hashes = _bit_hashes(width, 1).copy()
     basis = np.empty((2 * num_qubits + 1, width), dtype=np.int64)

@@ -1,0 +1,223 @@
+"""How tasks, their shared payload and a stop signal reach each kind of worker."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import tempfile
+import threading
+import time
+import uuid
+import weakref
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..engine.control import Control
+from ..engine.planner import PlanCache
+from .resources import default_memory, usable_cores
+
+Function = Callable[[Any, Any, Control], Any]
+#: A task's answers up to its first error, and that error, so that no finished work is lost.
+Reply = tuple[list[Any], Exception | None]
+
+#: In a worker process: the payloads that it was sent, each counted as one byte.
+_payloads = PlanCache()
+_MAX_PAYLOADS = 16
+#: In a Dask worker: the stop signal of each running task, by its job and thread.
+_stops: weakref.WeakValueDictionary[tuple[str, int], np.ndarray] = weakref.WeakValueDictionary()
+#: In a Dask worker: the jobs last stopped, whose tasks may still start before Dask withdraws them.
+_stopped: deque[str] = deque(maxlen=256)
+_WATCH_SECONDS = 0.2
+#: Dask's workers may join after a job starts, so it is cut for this many at least, and they are
+#: counted again this often.
+_LEAST_DASK_WORKERS, _RECOUNT_SECONDS = 8, 1.0
+#: The couriers of the jobs that are running.
+_couriers: weakref.WeakSet[_Courier] = weakref.WeakSet()
+
+
+def is_dask(executor: Any) -> bool:
+    """Whether this is a Dask client. Dask is not imported to find out."""
+    return hasattr(executor, "scatter") and hasattr(executor, "nthreads")
+
+
+def count_workers(executor: Any) -> int:
+    """How many tasks to plan for at once. The standard executors do not say so in public."""
+    if is_dask(executor):
+        if executor.status != "running":
+            raise RuntimeError(
+                f"The Dask client is {executor.status}. Make a new estimator with an open client."
+            )
+        return max(_LEAST_DASK_WORKERS, sum(executor.nthreads().values()))
+    return getattr(executor, "_max_workers", None) or usable_cores()
+
+
+class _Courier:
+    """For a thread pool, whose workers share the payload and the stop signal as they are."""
+
+    def __init__(self, executor: Any, function: Function, num_threads: int) -> None:
+        self.workers = count_workers(executor)
+        self._executor, self._function = executor, function
+        self._control = Control(num_threads, default_memory() / self.workers)
+        self._job = uuid.uuid4().hex
+
+    def send(self, payload: Any, arguments: list[Any], again: bool) -> Any:
+        """Submit a task. Its future gives a ``Reply``, or ``None`` if it must be sent ``again``."""
+        return self._executor.submit(_run, self._function, payload, arguments, self._control)
+
+    def recall(self, futures: list[Any]) -> None:
+        """End the job, and stop its unfinished tasks."""
+        self.halt()
+        for future in futures:
+            future.cancel()
+
+    def halt(self) -> None:
+        """Tell the running tasks to stop."""
+        self._control.stop[0] = 1
+
+
+class _ProcessCourier(_Courier):
+    """For executors that pickle. Workers keep the payload, and ask for it if they lack it.
+
+    The processes of a standard pool watch a file that exists for as long as the job does.
+    """
+
+    def __init__(self, executor: Any, function: Function, num_threads: int) -> None:
+        super().__init__(executor, function, num_threads)
+        self._sent: Counter[int] = Counter()
+        self._lifeline: str | None = None
+        if isinstance(executor, ProcessPoolExecutor):
+            with suppress(OSError):  # with nowhere to write, running tasks cannot be stopped
+                handle, self._lifeline = tempfile.mkstemp(prefix="qiskit-paulitrunc-")
+                os.close(handle)
+
+    def send(self, payload: Any, arguments: list[Any], again: bool) -> Any:
+        self._sent[id(payload)] += 1
+        enclosed = payload if again or self._sent[id(payload)] <= self.workers else None
+        task = (self._function, (self._job, id(payload)), enclosed, arguments, self._control)
+        return self._executor.submit(_run_in_process, *task, self._lifeline)
+
+    def halt(self) -> None:
+        super().halt()
+        if self._lifeline:
+            with suppress(FileNotFoundError):
+                os.remove(self._lifeline)
+
+
+class _DaskCourier(_Courier):
+    """The payload is the result of a task, which Dask copies to workers and remakes if lost."""
+
+    def __init__(self, executor: Any, function: Function, num_threads: int) -> None:
+        super().__init__(executor, function, num_threads)
+        self._payloads: dict[int, Any] = {}
+        self._counted = time.monotonic()
+
+    def send(self, payload: Any, arguments: list[Any], again: bool) -> Any:
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self.workers, self._counted = count_workers(self._executor), time.monotonic()
+        submit = self._executor.submit
+        if id(payload) not in self._payloads:
+            self._payloads[id(payload)] = submit(_Sealed, _Sealed(payload), pure=False)
+        task = (self._payloads[id(payload)], _Sealed(arguments), self._control.num_threads)
+        return submit(_run_in_dask, self._function, *task, self._job, pure=False)
+
+    def recall(self, futures: list[Any]) -> None:
+        self._payloads.clear()
+        if futures:
+            with suppress(OSError, RuntimeError):  # the client is closed, and its tasks with it
+                self._executor.run(_stop_in_dask, self._job, on_error="ignore")
+                self._executor.cancel(futures)
+
+
+class _Sealed:
+    """Keeps Dask from searching a large value for futures."""
+
+    def __init__(self, content: Any) -> None:
+        self.content: Any = content.content if isinstance(content, _Sealed) else content
+
+
+def courier_for(executor: Any, function: Function, num_threads: int) -> _Courier:
+    """The courier of one job."""
+    if is_dask(executor):
+        return _DaskCourier(executor, function, num_threads)
+    kind = _Courier if isinstance(executor, ThreadPoolExecutor) else _ProcessCourier
+    courier = kind(executor, function, num_threads)
+    _couriers.add(courier)
+    return courier
+
+
+def _halt_couriers() -> None:
+    for courier in list(_couriers):
+        courier.halt()
+
+
+# The standard pools wait for their tasks before ``atexit`` runs. They do it from this hook, which
+# calls the last registered first.
+getattr(threading, "_register_atexit", atexit.register)(_halt_couriers)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_couriers.clear)
+
+
+def _run(function: Function, payload: Any, arguments: list[Any], control: Control) -> Reply:
+    answers = []
+    try:
+        for argument in arguments:
+            control.check()
+            answers.append(function(payload, argument, control))
+    except (MemoryError, CancelledError) as error:
+        error.__context__ = None
+        return answers, error.with_traceback(None)
+    return answers, None
+
+
+def _run_in_process(
+    function: Function,
+    key: tuple[str, int],
+    enclosed: Any,
+    arguments: list[Any],
+    control: Control,
+    lifeline: str | None,
+) -> Reply | None:
+    size = 1 if enclosed is not None else _MAX_PAYLOADS + 1  # what is missing is not kept
+    payload = _payloads.get(key, lambda: (enclosed, size), _MAX_PAYLOADS)
+    if payload is None:
+        return None
+    ended = threading.Event()
+
+    def watch(path: str) -> None:
+        while os.path.exists(path):
+            if ended.wait(_WATCH_SECONDS):
+                return
+        control.stop[0] = 1
+
+    if lifeline:
+        control.stop[0] |= not os.path.exists(lifeline)  # it was queued when the job ended
+        threading.Thread(target=watch, args=(lifeline,), daemon=True).start()
+    try:
+        return _run(function, payload, arguments, control)
+    finally:
+        ended.set()
+
+
+def _run_in_dask(
+    function: Function, payload: _Sealed, arguments: _Sealed, num_threads: int, job: str
+) -> Reply:
+    from distributed import get_worker
+
+    worker = get_worker()
+    memory = min(default_memory(), (worker.memory_manager.memory_limit or np.inf) / 2)
+    control = Control(num_threads, memory / worker.state.nthreads)
+    _stops[job, threading.get_ident()] = control.stop
+    control.stop[0] |= job in _stopped
+    return _run(function, payload.content, arguments.content, control)
+
+
+def _stop_in_dask(job: str) -> None:
+    _stopped.append(job)
+    for (owner, _), stop in list(_stops.items()):
+        if owner == job:
+            stop[0] = 1

@@ -1,0 +1,1 @@
+"""Checked copies of what the caller passed: arguments, pubs, observables and states."""

@@ -1,0 +1,140 @@
+"""The dense engine behind the protocol."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..control import Control, OverBudget
+from ..paulis import weights
+from ..planner import FEW_QUBITS, Planner
+from ..problem import Problem
+from ..protocol import Cost, Engine
+from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
+from .gradient import matrix_gradient
+from .plan import DensePlan
+
+#: Blocks that are less dense than this are worth dense arrays only if those are small.
+_THIN, _SMALL_ARRAY = 0.2, 4e6
+#: A Clifford's matrix has one entry in each column.
+_CLIFFORD = 1 / 15 + 1e-9
+#: Work that is not worth a trial of another engine.
+_LITTLE_WORK = 1e6
+#: The shared sweeps cost as much as about this many observables on their own.
+_LEAST_OBSERVABLES = 2 * NUM_PARTS
+
+
+class DenseEngine(Engine):
+    """Propagates the observable as one array of coefficients for each light support.
+
+    It serves ``max_weight`` alone, on two-qubit blocks without non-unital channels. It is the
+    fastest engine when the blocks scramble, so that nearly every light string has a coefficient.
+    """
+
+    name = "dense"
+    few_terms = 3_000_000
+
+    def takes(self, problem: Problem, truncation: Truncation) -> bool:
+        """Truncation by weight alone, after each block or not at all."""
+        planner = problem.binding.planner
+        if truncation.max_weight is None or not truncation.only_weight:
+            return False
+        return planner.truncate_at == "blocks" or truncation.max_weight >= planner.num_qubits
+
+    def cost(
+        self, problem: Problem, truncation: Truncation, control: Control, rival: Cost | None
+    ) -> Cost | None:
+        """The layout gives the cost exactly."""
+        planner = problem.binding.planner
+        plan, chain = _plan(planner, problem.terms.keys, truncation, control), planner.chain()
+        if plan is None or chain is None or (rival and rival.work <= plan.work):
+            return None
+        return Cost(plan.work, plan.layout.size, chain.scrambles or plan.work <= _LITTLE_WORK)
+
+    def run(
+        self, problem: Problem, truncation: Truncation, control: Control, budget: Budget
+    ) -> Outcome:
+        """Sweep the arrays through the blocks, and read them on the state."""
+        plan, matrices = _required_plan(problem, truncation, control), problem.binding.matrices()
+        if plan.work > budget.work:
+            raise OverBudget
+        return plan.evaluate(problem.terms.coeffs, matrices, control, 2 * problem.norm)
+
+    def gradient(self, problem: Problem, truncation: Truncation, control: Control) -> np.ndarray:
+        """The gradient by each block's matrix, pulled back to the angles."""
+        plan, binding = _required_plan(problem, truncation, control), problem.binding
+        chain, spare = binding.planner.chain(), binding.planner.spare_tape
+        assert chain is not None
+        by_entry = matrix_gradient(plan, problem.terms.coeffs, binding.matrices(), control, spare)
+        return chain.runs.pull_back(binding.angles, by_entry)
+
+    def run_together(
+        self, problems: Sequence[Problem], truncation: Truncation, control: Control
+    ) -> list[Outcome] | None:
+        """The value is linear in the observable, so transposed sweeps give every string's."""
+        if len(problems) < _LEAST_OBSERVABLES or not self.takes(problems[0], truncation):
+            return None
+        binding = problems[0].binding
+        planner, chain = binding.planner, binding.planner.chain()
+        if not (chain and chain.scrambles) or planner.state.product_table is None:
+            return None
+        every_key = np.concatenate([problem.terms.keys for problem in problems])
+        keys, strings = np.unique(every_key, axis=0, return_inverse=True)
+        parts, lost, held = np.zeros((len(keys), NUM_PARTS)), np.ones(len(keys)), 0
+        light = weights(keys) <= truncation.max_weight
+        if light.any():
+            plan = _plan(planner, keys[light], truncation, control)
+            if plan is None:
+                return None
+            parts[light], lost[light], held = plan.evaluate_strings(binding.matrices(), control)
+        ends = np.cumsum([len(problem.weights) for problem in problems])
+        outcomes = []
+        for problem, own in zip(problems, np.split(strings.ravel(), ends[:-1]), strict=True):
+            coeffs = problem.terms.coeffs
+            bound = float(np.abs(coeffs) @ lost[own])
+            squares = min(bound**2, problem.squares)
+            outcomes.append(Outcome(coeffs @ parts[own], bound, squares, held, 0.0, engine="dense"))
+        return outcomes
+
+
+def _required_plan(problem: Problem, truncation: Truncation, control: Control) -> DensePlan:
+    plan = _plan(problem.binding.planner, problem.terms.keys, truncation, control)
+    if plan is None:
+        raise OverBudget("memory")
+    return plan
+
+
+def _plan(
+    planner: Planner, keys: np.ndarray, truncation: Truncation, control: Control
+) -> DensePlan | None:
+    """The plan for some strings, if dense arrays suit the blocks and fit."""
+    max_weight = truncation.max_weight
+    assert max_weight is not None
+
+    def make() -> tuple[DensePlan | None, int]:
+        plan = _lay_out(planner, keys, max_weight, control)
+        return plan, keys.nbytes + (plan.num_bytes if plan else 0)
+
+    try:
+        return planner.cached(("dense", max_weight, keys.tobytes()), make, hold=True)
+    except OverBudget:  # not remembered, since the next job may have more memory
+        return None
+
+
+def _lay_out(
+    planner: Planner, keys: np.ndarray, max_weight: int, control: Control
+) -> DensePlan | None:
+    chain = planner.chain()
+    control.check()
+    if chain is None or chain.density <= _CLIFFORD:
+        return None
+    roomy = chain.density >= _THIN or planner.num_active() <= FEW_QUBITS
+    try:
+        most = math.inf if roomy else _SMALL_ARRAY
+        return DensePlan(chain, keys, max_weight, planner.state, control, most)
+    except OverBudget as error:
+        if error.resource == "memory":
+            raise
+        return None

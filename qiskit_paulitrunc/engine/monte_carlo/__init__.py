@@ -1,0 +1,1 @@
+"""The certificate: random walks of Pauli strings through random circuits."""

@@ -1,0 +1,1 @@
+"""Chooses an engine and a truncation, and estimates the error."""

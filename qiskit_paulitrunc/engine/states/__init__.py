@@ -1,0 +1,1 @@
+"""The states that terms are read on."""
