@@ -28,7 +28,7 @@ from ._inputs.pubs import Pub, read_pubs
 from ._inputs.states import as_state
 from .compile.cache import CircuitCache
 from .compile.noise import Noise, backend_noise_model, copied_model
-from .engine.search.refinement import Estimate
+from .engine.truncation import Estimate
 from .job import Job, Session
 
 

@@ -17,9 +17,9 @@ from ._execution.solver import Solver
 from ._inputs.arguments import real_number
 from ._inputs.pubs import Pub
 from .engine.control import Control
-from .engine.paulis import Terms
 from .engine.program import Program
-from .engine.search.refinement import Estimate
+from .engine.projectors import Observable
+from .engine.truncation import Estimate
 from .estimator import PauliTruncEstimator
 from .job import Job, Session
 
@@ -163,7 +163,9 @@ def _chosen(pubs: list[Pub], subsets: _Subsets) -> list[tuple[list[Parameter], A
 
 
 def _answer(
-    payload: tuple[Solver, Program], argument: tuple[np.ndarray, Terms, float], control: Control
+    payload: tuple[Solver, Program],
+    argument: tuple[np.ndarray, Observable, float],
+    control: Control,
 ) -> tuple[np.ndarray, Estimate | None]:
     solver, program = payload
     return solver.gradient(program, *argument, control)

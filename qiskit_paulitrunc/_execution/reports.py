@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..engine.paulis import Terms, weights
-from ..engine.search.refinement import Estimate
-from ..engine.truncation import Truncation
+from ..engine.paulis import weights
+from ..engine.projectors import Observable
+from ..engine.truncation import Estimate, Truncation
 
 
 def describe(
@@ -30,7 +30,9 @@ def describe(
     }
 
 
-def heavy_term_warnings(observables: Iterable[Terms], truncation: Truncation | None) -> list[str]:
+def heavy_term_warnings(
+    observables: Iterable[Observable], truncation: Truncation | None
+) -> list[str]:
     """A warning if ``max_weight`` removes terms of an observable before any gate."""
     if truncation is None or truncation.max_weight is None:
         return []

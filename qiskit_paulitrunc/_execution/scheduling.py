@@ -12,7 +12,7 @@ import numpy as np
 from .._inputs.pubs import Pub
 from ..engine.control import Control
 from ..engine.program import Program
-from ..engine.search.refinement import Estimate
+from ..engine.truncation import Estimate
 from ..job import Session
 from .couriers import count_workers
 from .distribution import Call, spread

@@ -13,13 +13,13 @@ import numpy as np
 
 from ..engine import engines
 from ..engine.control import Control, OverBudget
-from ..engine.paulis import Terms
 from ..engine.planner import PlanCache, Planner
 from ..engine.problem import Binding, Problem
 from ..engine.program import Program
-from ..engine.search.refinement import Estimate, to_precision, together, with_truncation
+from ..engine.projectors import Observable
+from ..engine.search.refinement import to_precision, together, with_truncation
 from ..engine.states.state import State
-from ..engine.truncation import Truncation
+from ..engine.truncation import Estimate, Truncation
 from ..exceptions import MemoryLimitError
 
 _logger = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Request(NamedTuple):
     """
 
     angles: np.ndarray
-    observables: Sequence[Terms]
+    observables: Sequence[Observable]
     pairs: np.ndarray
     precision: float
     every_pair: bool
@@ -54,12 +54,16 @@ class Solver:
     Attributes:
         truncation: The explicit truncation, or ``None`` to choose one for each value.
         max_memory_mb: The limit in mebibytes, or ``None`` for that of the control.
+        method: ``"pauli"`` keeps to engines that propagate the observable.
+        shard: Whether one operator is spread over the workers of a Dask client.
     """
 
     truncation: Truncation | None
     truncate_at: str
     state: State | None
     max_memory_mb: float | None
+    method: str = "automatic"
+    shard: bool = False
     cache: PlanCache = field(default_factory=PlanCache)
 
     def estimates(self, program: Program, request: Request, control: Control) -> list[Estimate]:
@@ -75,7 +79,7 @@ class Solver:
                 if latest[thread][0] != row:
                     latest[thread] = row, Binding(planner, request.angles[row])
                 own.reached(0, len(program.ops), 0)
-                problem = Problem(latest[thread][1], request.observables[column])
+                problem = Problem(latest[thread][1], request.observables[column]).expanded(own)
                 return self._estimate(problem, request.precision, own)
 
             found: list[Estimate] = []
@@ -94,13 +98,13 @@ class Solver:
         self,
         program: Program,
         angles: np.ndarray,
-        observable: Terms,
+        observable: Observable,
         precision: float,
         control: Control,
     ) -> tuple[np.ndarray, Estimate | None]:
         """The gradient by the slot angles, and the estimate that chose the truncation, if any."""
         with self.limited(program, control) as (planner, control):
-            problem = Problem(Binding(planner, angles), observable)
+            problem = Problem(Binding(planner, angles), observable).expanded(control)
             if self.truncation is not None:
                 return engines.gradient(problem, self.truncation, control), None
             chosen = to_precision(problem, precision, control)
@@ -118,7 +122,7 @@ class Solver:
             if control.report:
                 control.report(done, gates, terms)
 
-        own = Control(control.num_threads, limit - cache_bytes, control.stop, report, control.count)
+        own = replace(control, max_bytes=limit - cache_bytes, report=report)
         try:
             yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes, own), own
         except (OverBudget, MemoryError) as error:
@@ -138,7 +142,9 @@ class Solver:
         by_row = {}
         for row in np.unique(request.pairs[:, 0]).tolist():
             binding = Binding(planner, request.angles[row])
-            problems = [Problem(binding, observable) for observable in request.observables]
+            problems = [
+                Problem(binding, observable).expanded(control) for observable in request.observables
+            ]
             shared = together(problems, self.truncation, control)
             if shared is None:
                 return None

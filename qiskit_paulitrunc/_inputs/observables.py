@@ -10,14 +10,14 @@ import numpy as np
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from ..engine.paulis import Terms, pack, unpack
+from ..engine.paulis import Terms, merged, pack, unpack
+from ..engine.projectors import Observable, Products
 
-#: The most Pauli terms that the projectors of one observable may expand to.
-MAX_PROJECTOR_TERMS = 2**22
+#: Projectors that add no more strings than this are expanded at once.
+_FEW_EXPANDED = 2**10
 #: An imaginary part this small beside the largest coefficient is a rounding error.
 _HERMITIAN_TOLERANCE = 1e-12
 _PHASES = np.array([1, -1j, -1, 1j])
-_FEW_TERMS = 256
 
 
 def observable_terms(observable: Any, num_qubits: int) -> Terms:
@@ -27,13 +27,34 @@ def observable_terms(observable: Any, num_qubits: int) -> Terms:
 
     Raises:
         ValueError: If it is not Hermitian, finite, numeric and on ``num_qubits`` qubits, or if
-            its projectors expand to more than ``MAX_PROJECTOR_TERMS`` terms.
+            its projectors expand to too many terms.
     """
-    keys, coeffs = _raw_terms(observable, num_qubits)
-    scale = np.abs(coeffs).max(initial=0.0)
+    return as_terms(_read(observable, num_qubits))
+
+
+def as_terms(observable: Observable) -> Terms:
+    """An observable with its projectors expanded."""
+    return observable.expanded() if isinstance(observable, Products) else observable
+
+
+def _read(observable: Any, num_qubits: int) -> Observable:
+    raw = _raw_terms(observable, num_qubits)
+    scale = np.abs(raw.coeffs).max(initial=0.0)
     if not scale < np.inf:
         raise ValueError("The observable has a coefficient that is NaN or infinite.")
-    keys, coeffs = _merged(keys, coeffs)
+    if isinstance(raw, Terms):
+        return _hermitian(*raw, scale)
+    if raw.num_expanded() <= len(raw.coeffs) + _FEW_EXPANDED:
+        return _hermitian(*raw.expanded(), scale)
+    rows, coeffs = _hermitian(np.hstack([raw.keys, raw.projected, raw.negative]), raw.coeffs, scale)
+    words = raw.projected.shape[1]
+    keys, *marks = (part.copy() for part in np.hsplit(rows, [2 * words, 3 * words]))
+    return Products(keys, coeffs, *marks) if marks[0].any() else Terms(keys, coeffs)
+
+
+def _hermitian(keys: np.ndarray, coeffs: np.ndarray, scale: float) -> Terms:
+    """Distinct keys with their real, non-zero coefficients."""
+    keys, coeffs = merged(keys, coeffs)
     if np.count_nonzero(coeffs.imag) and np.abs(coeffs.imag).max() > _HERMITIAN_TOLERANCE * scale:
         raise ValueError(
             "The observable is not Hermitian: a Pauli term has the complex coefficient "
@@ -46,18 +67,19 @@ def observable_terms(observable: Any, num_qubits: int) -> Terms:
 
 
 def observable_array(observables: Any, num_qubits: int) -> np.ndarray:
-    """An object array of ``Terms``, shaped as ``ObservablesArray.coerce`` would shape it."""
+    """An array of ``Observable``, shaped as ``ObservablesArray.coerce`` would shape it."""
     if isinstance(observables, ObservablesArray):
         observables = observables.sparse_observables_array()
     shape, items = _flatten(observables)
     array = np.empty(len(items), dtype=object)
     for index, item in enumerate(items):
-        array[index] = observable_terms(item, num_qubits)
+        array[index] = _read(item, num_qubits)
     return array.reshape(shape)
 
 
-def to_sparse_pauli_op(terms: Terms, num_qubits: int) -> SparsePauliOp:
-    """Terms as a Qiskit operator. No terms give zero times the identity."""
+def to_sparse_pauli_op(observable: Observable, num_qubits: int) -> SparsePauliOp:
+    """An observable as a Qiskit operator. No terms give zero times the identity."""
+    terms = as_terms(observable)
     if not len(terms.coeffs):
         return SparsePauliOp("I" * num_qubits, 0.0)
     x, z = unpack(terms.keys, num_qubits)
@@ -74,17 +96,6 @@ def _flatten(nested: Any) -> tuple[tuple[int, ...], list[Any]]:
     if len(shapes) > 1:
         raise ValueError("The nested lists of observables are ragged: their lengths differ.")
     return (len(parts), *shapes.pop()), [item for _, items in parts for item in items]
-
-
-def _merged(keys: np.ndarray, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Add up the coefficients of equal keys, which keep the order of their first appearance."""
-    rows = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
-    if len(rows) <= _FEW_TERMS and len(set(rows.tolist())) == len(rows):
-        return keys, coeffs
-    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
-    sums = np.bincount(inverse, coeffs.real) + 1j * np.bincount(inverse, coeffs.imag)
-    order = np.argsort(first)
-    return keys[first[order]], sums[order]
 
 
 def _check_width(width: int, num_qubits: int) -> None:
@@ -106,7 +117,7 @@ def _numeric(coeffs: Any) -> np.ndarray:
 
 
 @singledispatch
-def _raw_terms(observable: Any, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _raw_terms(observable: Any, num_qubits: int) -> Observable:
     """Keys, which may repeat, and complex coefficients."""
     raise TypeError(
         f"An observable cannot be a {type(observable).__name__}. Use a string, Pauli, "
@@ -115,28 +126,28 @@ def _raw_terms(observable: Any, num_qubits: int) -> tuple[np.ndarray, np.ndarray
 
 
 @_raw_terms.register(SparsePauliOp)
-def _(observable: SparsePauliOp, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _(observable: SparsePauliOp, num_qubits: int) -> Observable:
     _check_width(observable.num_qubits, num_qubits)
     paulis, coeffs = observable.paulis, _numeric(observable.coeffs)
     phases = paulis.phase
     if np.count_nonzero(phases):
         coeffs = coeffs * _PHASES[phases]
-    return pack(paulis.x, paulis.z), coeffs
+    return Terms(pack(paulis.x, paulis.z), coeffs)
 
 
 @_raw_terms.register(Pauli)
-def _(observable: Pauli, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _(observable: Pauli, num_qubits: int) -> Observable:
     _check_width(observable.num_qubits, num_qubits)
-    return pack(observable.x[None], observable.z[None]), _PHASES[[observable.phase]]
+    return Terms(pack(observable.x[None], observable.z[None]), _PHASES[[observable.phase]])
 
 
 @_raw_terms.register(str)
-def _(observable: str, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _(observable: str, num_qubits: int) -> Observable:
     return _raw_terms({observable: 1.0}, num_qubits)
 
 
 @_raw_terms.register(Mapping)
-def _(observable: Mapping, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _(observable: Mapping, num_qubits: int) -> Observable:
     terms = []
     for basis, coeff in zip(observable, _numeric(list(observable.values())), strict=True):
         if isinstance(basis, Pauli):
@@ -151,26 +162,16 @@ def _(observable: Mapping, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @_raw_terms.register(SparseObservable)
-def _(observable: SparseObservable, num_qubits: int) -> tuple[np.ndarray, np.ndarray]:
+def _(observable: SparseObservable, num_qubits: int) -> Observable:
     _check_width(observable.num_qubits, num_qubits)
-    # The low bits of a letter are its Pauli, z then x. The high bits mark a projector.
-    letters, owners = _letters(observable)
-    if (letters > 3).any():
-        counts = np.bincount(owners[letters > 3])
-        if np.exp2(np.minimum(counts[counts > 0], 64)).sum() > MAX_PROJECTOR_TERMS:
-            raise ValueError(
-                "The observable's projectors expand to more than the limit of "
-                f"{MAX_PROJECTOR_TERMS:,} Pauli terms: one term has {counts.max()} projectors, "
-                "and each doubles it. Project fewer qubits."
-            )
-        observable = observable.as_paulis()
-        letters, owners = _letters(observable)
-    bits = np.zeros((observable.num_terms, num_qubits), dtype=np.uint8)
-    bits[owners, observable.indices[:]] = letters
-    return pack(bits >= 2, (bits & 1).view(bool)), np.array(observable.coeffs[:], dtype=complex)
-
-
-def _letters(observable: SparseObservable) -> tuple[np.ndarray, np.ndarray]:
-    """Every non-identity letter, and the term that it belongs to."""
     lengths = np.diff(observable.boundaries[:]).astype(np.intp)
-    return np.asarray(observable.bit_terms[:]), np.repeat(np.arange(len(lengths)), lengths)
+    bits = np.zeros((observable.num_terms, num_qubits), dtype=np.uint8)
+    bits[np.repeat(np.arange(len(lengths)), lengths), observable.indices[:]] = observable.bit_terms[
+        :
+    ]
+    # Qiskit's letters have the bits z, x, "projector on -1" and "projector on +1", from the lowest.
+    keys = pack(bits & 2 > 0, bits & 1 > 0)
+    coeffs = np.array(observable.coeffs[:], dtype=complex)
+    if bits.max(initial=0) < 4:
+        return Terms(keys, coeffs)
+    return Products(keys, coeffs, *map(np.copy, np.hsplit(pack(bits > 3, bits & 4 > 0), 2)))

@@ -13,7 +13,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from ..compile import CompiledCircuit
 from ..compile.cache import CircuitCache
-from ..engine.paulis import Terms
+from ..engine.projectors import Observable
 from .arguments import real_number
 from .observables import observable_array
 
@@ -29,7 +29,7 @@ class Pub(NamedTuple):
 
     compiled: CompiledCircuit
     values: np.ndarray
-    observables: list[Terms]
+    observables: list[Observable]
     rows: np.ndarray
     columns: np.ndarray
     precision: float
@@ -43,7 +43,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
     # A generator may change a circuit between two pubs. Nothing runs while a list is read.
     still = isinstance(pubs, list | tuple)
     circuits: dict[int, CompiledCircuit] = {}
-    arrays: dict[tuple[int, int], tuple[list[Terms], np.ndarray]] = {}
+    arrays: dict[tuple[int, int], tuple[list[Observable], np.ndarray]] = {}
     read = []
     for pub in pubs:
         circuit, observables, values, own_precision = _fields(pub)
@@ -141,11 +141,11 @@ def _fields(pub: Any) -> Sequence[Any]:
     return (*pub, None, None)[:4]
 
 
-def _distinct(observables: np.ndarray) -> tuple[list[Terms], np.ndarray]:
+def _distinct(observables: np.ndarray) -> tuple[list[Observable], np.ndarray]:
     """The distinct observables of an array, and the index among them of each of its entries."""
-    found: dict[tuple[bytes, bytes], tuple[int, Terms]] = {}
+    found: dict[tuple[bytes, ...], tuple[int, Observable]] = {}
     indices = [
-        found.setdefault((terms.keys.tobytes(), terms.coeffs.tobytes()), (len(found), terms))[0]
+        found.setdefault(tuple(map(np.ndarray.tobytes, terms)), (len(found), terms))[0]
         for terms in observables.flat
     ]
     columns = np.array(indices, dtype=int).reshape(observables.shape)

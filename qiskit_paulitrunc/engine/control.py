@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Control:
         stop: One word that kernels poll. Anything but zero ends the run.
         report: Called now and then with the gates done, the gates in all and the terms held.
         count: Called with the number of values that have just been finished.
+        kept: What engines keep from one pub of the job to the next, such as a forward state.
     """
 
     num_threads: int = 1
@@ -39,6 +40,7 @@ class Control:
     stop: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=np.int64))
     report: Callable[[int, int, int], None] | None = None
     count: Callable[[int], None] | None = None
+    kept: dict[object, Any] = field(default_factory=dict)
 
     def check(self) -> None:
         """Raise ``CancelledError`` if the run was told to stop."""

@@ -14,6 +14,9 @@ import numpy as np
 from .intrinsics import lowest_bit, pointer, popcount, scalar, shifted
 from .jit import Pointer, kernel, subkernel
 
+#: Up to this many keys, a set finds repeats faster than a sort.
+_FEW_TERMS = 256
+
 
 class Terms(NamedTuple):
     """A real sum of distinct Pauli strings: ``keys`` is (terms, 2 * words), ``coeffs`` (terms,)."""
@@ -50,6 +53,19 @@ def weights(keys: np.ndarray) -> np.ndarray:
     words = keys.shape[1] // 2
     support = (keys[:, :words] | keys[:, words:]).view(np.uint64)
     return np.bitwise_count(support).sum(axis=1, dtype=np.int64)
+
+
+def merged(keys: np.ndarray, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the coefficients of equal keys, which keep the order of their first appearance."""
+    rows = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+    if len(rows) <= _FEW_TERMS and len(set(rows.tolist())) == len(rows):
+        return keys, coeffs
+    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    sums = np.bincount(inverse, coeffs.real)
+    if np.iscomplexobj(coeffs):
+        sums = sums + 1j * np.bincount(inverse, coeffs.imag)
+    order = np.argsort(first)
+    return keys[first[order]], sums[order]
 
 
 def remap(keys: np.ndarray, targets: np.ndarray, num_qubits: int) -> np.ndarray:

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .control import Control
 from .paulis import Terms, weights
 from .planner import Planner
+from .projectors import Observable, Products
 
 
 class Binding:
@@ -35,13 +37,17 @@ class Problem:
         terms: The other terms.
         weights: Their weights.
         norm: Their 1-norm, which no value of theirs exceeds.
+        products: The observable, if it has wide projectors; ``terms`` then gives only their qubits
+            and coefficients, and the constant is zero. An engine that reads Pauli strings takes
+            ``expanded()``.
     """
 
-    def __init__(self, binding: Binding, observable: Terms) -> None:
+    def __init__(self, binding: Binding, observable: Observable) -> None:
         self.binding = binding
-        self.constant, self.terms = 0.0, observable
+        self.products = observable if isinstance(observable, Products) else None
+        self.constant, self.terms = 0.0, Terms(observable.keys, observable.coeffs)
         self.weights = weights(observable.keys)
-        if not self.weights.all():
+        if self.products is None and not self.weights.all():
             rest = self.weights > 0
             self.constant = float(observable.coeffs[~rest].sum())
             self.terms = Terms(observable.keys[rest], observable.coeffs[rest])
@@ -52,6 +58,19 @@ class Problem:
     def squares(self) -> float:
         """The sum of the terms' squared coefficients."""
         return float(self.terms.coeffs @ self.terms.coeffs)
+
+    def expanded(self, control: Control) -> Problem:
+        """The same problem with its projectors as Pauli strings.
+
+        Raises:
+            ValueError: If those are too many for any memory limit.
+            OverBudget: If they do not fit this one.
+        """
+        if self.products is None:
+            return self
+        self.products.check_expandable()
+        control.require(2 * self.products.expansion_bytes())
+        return Problem(self.binding, self.products.expanded())
 
     def split_by_weight(self, max_weight: int | None) -> tuple[Problem, np.ndarray]:
         """The problem of the terms that are light enough, and the coefficients of the rest."""

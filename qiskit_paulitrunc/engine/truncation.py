@@ -15,12 +15,17 @@ class Truncation(NamedTuple):
 
     With ``ranked``, ``min_abs_coeff`` applies to a coefficient times an estimate of how much of
     that term the remaining gates can still bring to the initial state.
+
+    With ``max_bond``, the state goes forward through the first ``meeting`` operations in a tensor
+    network of that bond, and the other settings apply to the terms on their way back to it.
     """
 
     max_weight: int | None = None
     min_abs_coeff: float = 0.0
     max_terms: int | None = None
     ranked: bool = False
+    max_bond: int | None = None
+    meeting: int | None = None
 
     @property
     def only_weight(self) -> bool:
@@ -31,7 +36,8 @@ class Truncation(NamedTuple):
 class Budget(NamedTuple):
     """Limits past which a run gives up. They do not depend on the machine or on the threads.
 
-    ``work`` is in units of one update of one sparse term. The limit on ``terms`` grows by the
+    ``work`` is in units of one update of one sparse term, which is about 20 ns of one core.
+    The limit on ``terms`` grows by the
     factor ``leeway`` along the circuit: a run that meets it early would go on growing.
     """
 
@@ -66,6 +72,27 @@ class Outcome(NamedTuple):
     def value(self) -> float:
         """The expectation value of the truncated observable."""
         return float(self.parts.sum())
+
+
+class Estimate(NamedTuple):
+    """A value, its errors and how it was computed.
+
+    Attributes:
+        value: The whole observable's, with its constant.
+        std: The likely size of its error.
+        bound: The guaranteed limit of that error.
+        limit: ``"memory"`` or ``"work"`` if that ended a search short of its precision.
+        details: Names and plain values that the engine adds to the metadata.
+    """
+
+    value: float
+    std: float
+    bound: float
+    peak_terms: int
+    truncation: Truncation
+    engine: str
+    limit: str | None = None
+    details: tuple[tuple[str, object], ...] = ()
 
 
 def part_codes(qubits: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from .. import engines
 from ..control import Control, OverBudget
 from ..planner import FEW_QUBITS
 from ..problem import Problem
-from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
+from ..truncation import NUM_PARTS, Budget, Estimate, Outcome, Truncation
 from .errors import likely_error
 
 _logger = logging.getLogger(__name__)
@@ -44,25 +43,9 @@ _CHECK_SHARE, _CROSS_CHECK_SHARE, _LEAST_CHECK_WORK = 0.3, 0.1, 1e5
 NUM_RUNGS = 3
 
 
-class Estimate(NamedTuple):
-    """A value, its errors and how it was computed.
-
-    Attributes:
-        limit: ``"memory"`` or ``"work"`` if that ended a search short of its precision.
-    """
-
-    value: float
-    std: float
-    bound: float
-    peak_terms: int
-    truncation: Truncation
-    engine: str
-    limit: str | None = None
-
-
 def coarser(truncation: Truncation) -> Truncation:
     """The next rung down: every setting that is on drops more."""
-    weight, threshold, terms, ranked = truncation
+    weight, threshold, terms, ranked = truncation[:4]
     fewer = terms and max(1, terms // _CHECK_FACTOR)
     return Truncation(weight and weight - 1, threshold * _CHECK_FACTOR, fewer, ranked)
 

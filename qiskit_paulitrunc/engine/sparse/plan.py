@@ -97,14 +97,26 @@ class SparsePlan:
         """Propagate the observable, and evaluate it on the state."""
         sweep, position = self.start(coeffs, slot_angles, truncation, control, budget)
         parts, standard_error = self._read(sweep, sweep.finish(position), slot_angles, control)
+        return self._outcome(sweep, parts, standard_error)
+
+    def propagate(
+        self,
+        coeffs: np.ndarray,
+        slot_angles: np.ndarray,
+        truncation: Truncation,
+        control: Control,
+        budget: Budget,
+    ) -> tuple[Terms, Outcome]:
+        """The final terms on all the circuit's qubits, and an account that has no value yet."""
+        sweep, position = self.start(coeffs, slot_angles, truncation, control, budget)
+        terms = self.widened(self._final(sweep, sweep.finish(position)))
+        return terms, self._outcome(sweep, np.zeros(NUM_PARTS), 0.0)
+
+    @staticmethod
+    def _outcome(sweep: Sweep, parts: np.ndarray, standard_error: float) -> Outcome:
         tally = sweep.tally.tolist()
         return Outcome(
-            parts,
-            tally[LOST],
-            tally[LOST_SQUARES],
-            int(tally[PEAK]),
-            tally[WORK],
-            standard_error,
+            parts, tally[LOST], tally[LOST_SQUARES], int(tally[PEAK]), tally[WORK], standard_error
         )
 
     def gradient(
