@@ -167,8 +167,8 @@ class PauliTruncEstimator(BaseEstimatorV2):
         messages: list[str] = []
         for pub in read:
             if self._solver.state is not None:
-                self._solver.state.check_width(pub.compiled.program.num_qubits)
-            messages += pub.compiled.warnings
+                self._solver.state.check_width(pub.compiled.num_qubits)
+            messages += pub.warnings
             messages += heavy_term_warnings(pub.observables, self._solver.truncation)
         for message in dict.fromkeys(messages):
             warnings.warn(message, stacklevel=3)

@@ -34,6 +34,7 @@ class Pub(NamedTuple):
     columns: np.ndarray
     precision: float
     circuit_metadata: dict[str, Any]
+    warnings: tuple[str, ...]
 
 
 def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> list[Pub]:
@@ -64,6 +65,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
                 columns,
                 precision if own_precision is None else real_number(own_precision, "precision"),
                 _copied(circuit.metadata),
+                compiled.warnings,
             )
         )
     return read

@@ -30,6 +30,7 @@ class CompiledCircuit:
     """A snapshot of a circuit: its program, its parameters and what its user should be told."""
 
     program: Program
+    num_qubits: int
     parameters: tuple[Parameter, ...]
     warnings: tuple[str, ...]
     _angle_map: AngleMap = field(repr=False)
@@ -59,7 +60,9 @@ def compile_circuit(circuit: QuantumCircuit, noise: Noise | None = None) -> Comp
     ops = emitter.ops + (noise.readout_ops(circuit.num_qubits) if noise else [])
     parameters = tuple(circuit.parameters)
     program = Program(circuit.num_qubits, ops, len(emitter.expressions))
-    return CompiledCircuit(program, parameters, warnings, AngleMap(emitter.expressions, parameters))
+    return CompiledCircuit(
+        program, circuit.num_qubits, parameters, warnings, AngleMap(emitter.expressions, parameters)
+    )
 
 
 class _UnitaryRotations(Sequence[Op]):

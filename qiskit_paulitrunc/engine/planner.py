@@ -75,7 +75,8 @@ class Planner:
 
     Args:
         program: The program.
-        state: The initial state, or ``None`` for ``|0...0>``.
+        state: The initial state, or ``None`` for ``|0...0>``. The program's qubits past
+            the state's own start in ``|0>``.
         truncate_at: How weight truncation forms layers.
         cache: Where plans outlive the job. It serves one state and one ``truncate_at``.
         cache_bytes: The most that the cache may hold.
@@ -103,6 +104,8 @@ class Planner:
         self.state: State = state or self.for_program(
             "zeros", lambda: ProductState.zeros(program.num_qubits), 0
         )
+        if state and state.num_qubits < program.num_qubits:
+            self.state = self.for_program("padded", lambda: state.padded(program.num_qubits), 0)
 
     def chain(self) -> Chain | None:
         """The program as two-qubit blocks, if it has that form and their matrices fit."""

@@ -39,7 +39,7 @@ class DenseEngine(Engine):
     def takes(self, problem: Problem, truncation: Truncation) -> bool:
         """Truncation by weight alone, after each block or not at all."""
         planner = problem.binding.planner
-        if truncation.max_weight is None or not truncation.only_weight:
+        if truncation.max_weight is None or not truncation.only_weight or problem.products:
             return False
         return planner.truncate_at == "blocks" or truncation.max_weight >= planner.num_qubits
 

@@ -29,7 +29,7 @@ class SparseEngine(Engine):
 
     def takes(self, problem: Problem, truncation: Truncation) -> bool:
         """Every Pauli truncation."""
-        return True
+        return truncation.max_bond is None and problem.products is None
 
     def cost(
         self, problem: Problem, truncation: Truncation, control: Control, rival: Cost | None

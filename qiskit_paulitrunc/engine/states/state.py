@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control import Control
-from ..paulis import Terms, num_words
+from ..paulis import Terms, num_words, remap
 
 
 class Readout(NamedTuple):
@@ -59,3 +59,33 @@ class State(ABC):
         A term that anticommutes with one of them has the expectation value zero, exactly.
         """
         return np.zeros((0, 2 * num_words(self.num_qubits)), dtype=np.int64)
+
+    def padded(self, num_qubits: int) -> State:
+        """The state with more qubits after its own, each in ``|0>``."""
+        return _Padded(self, num_qubits)
+
+
+class _Padded(State):
+    def __init__(self, inner: State, num_qubits: int) -> None:
+        self._inner, self.num_qubits = inner, num_qubits
+        if inner.product_table is not None:
+            zeros = np.tile([1.0, 0.0, 1.0, 0.0], (num_qubits - inner.num_qubits, 1))
+            self.product_table = np.concatenate([inner.product_table, zeros])
+
+    def read(self, terms: Terms, control: Control) -> Readout:
+        """A term with X or Y on an added qubit has the value zero."""
+        width, qubits = self._inner.num_qubits, np.arange(self.num_qubits)
+        own = remap(terms.keys, np.where(qubits < width, qubits, -1), width)
+        added = remap(terms.keys, qubits - width, self.num_qubits - width)
+        seen = ~added[:, : added.shape[1] // 2].any(axis=1)
+        readout = self._inner.read(Terms(own, terms.coeffs * seen), control)
+        return readout._replace(expectations=readout.expectations * seen)
+
+    def symmetries(self) -> np.ndarray:
+        """The inner state's, and Z on each added qubit."""
+        width = self._inner.num_qubits
+        added, words = np.arange(width, self.num_qubits), num_words(self.num_qubits)
+        keys = np.zeros((len(added), 2 * words), dtype=np.int64)
+        keys[added - width, words + (added >> 6)] = 1 << (added & 63)
+        own = remap(self._inner.symmetries(), np.arange(width), self.num_qubits)
+        return np.concatenate([own, keys])
