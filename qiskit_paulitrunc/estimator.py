@@ -12,6 +12,7 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 
+from ._execution.couriers import is_dask
 from ._execution.distribution import checked_executor
 from ._execution.reports import describe, heavy_term_warnings, limit_warnings
 from ._execution.scheduling import estimates_by_pub
@@ -20,8 +21,10 @@ from ._inputs.arguments import (
     explicit_truncation,
     layer_rule,
     memory_limit,
+    method_choice,
     progress_choice,
     real_number,
+    switch,
     thread_count,
 )
 from ._inputs.pubs import Pub, read_pubs
@@ -61,6 +64,9 @@ class PauliTruncEstimator(BaseEstimatorV2):
             It is left behind when the estimator is pickled or copied.
         progress: Whether to show a progress bar. By default long runs show one in a terminal or
             a notebook.
+        method: ``"automatic"``, or ``"pauli"`` to only ever propagate the observable.
+        max_bond: Take the state forward in a tensor network of this bond, to meet the observable.
+        shard: Whether to spread one operator over the workers of a Dask ``Client``.
     """
 
     def __init__(
@@ -78,17 +84,29 @@ class PauliTruncEstimator(BaseEstimatorV2):
         num_threads: int | None = None,
         executor: Any = None,
         progress: bool | None = None,
+        method: str = "automatic",
+        max_bond: int | None = None,
+        shard: bool = False,
     ) -> None:
         if readout_error not in (True, False):
             raise TypeError(f"readout_error must be True or False, not {readout_error!r}.")
         if readout_error and noise_model is None:
             raise ValueError("readout_error=True needs a noise_model that has readout errors.")
         self._solver = Solver(
-            explicit_truncation(max_weight, min_abs_coeff, max_terms),
+            explicit_truncation(max_weight, min_abs_coeff, max_terms, max_bond),
             layer_rule(truncate_at),
             None if initial_state is None else as_state(initial_state),
             memory_limit(max_memory_mb),
+            method_choice(method),
+            switch(shard, "shard"),
         )
+        if max_bond is not None and method == "pauli":
+            raise ValueError("max_bond asks for a tensor network, which method='pauli' rules out.")
+        for name, value in (("max_terms", max_terms), ("max_bond", max_bond)):
+            if shard and value is not None:
+                raise ValueError(f"shard=True does not work with {name}. Leave out one of them.")
+        if shard and not is_dask(executor):
+            raise ValueError("shard=True needs a dask.distributed.Client as the executor.")
         noise = None if noise_model is None else Noise(noise_model, bool(readout_error))
         self._circuits = CircuitCache(noise)
         self._default_precision = real_number(default_precision, "default_precision")
@@ -107,6 +125,8 @@ class PauliTruncEstimator(BaseEstimatorV2):
             "max_memory_mb": max_memory_mb,
             "num_threads": num_threads,
             "progress": progress,
+            "method": method,
+            "max_bond": max_bond,
         }
 
     @classmethod

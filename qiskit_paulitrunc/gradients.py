@@ -60,6 +60,8 @@ class PauliTruncGradient(BaseEstimatorGradient):
                 f"PauliTruncGradient needs a PauliTruncEstimator, not {type(estimator).__name__}. "
                 "For other estimators use ParamShiftEstimatorGradient."
             )
+        if estimator._solver.shard:
+            raise ValueError("PauliTruncGradient does not work with shard=True.")
         super().__init__(
             estimator, None if precision is None else real_number(precision, "precision")
         )
@@ -132,11 +134,14 @@ class PauliTruncGradient(BaseEstimatorGradient):
         answers = spread(
             _answer, calls, estimator._executor, session.control, estimator._num_threads
         )
-        for (by_slot, estimate), pub, (_, indices) in zip(answers, pubs, chosen, strict=True):
+        metadata: list[dict[str, Any]] = []
+        for (by_slot, estimate), pub, (subset, indices) in zip(answers, pubs, chosen, strict=True):
+            metadata.append({"parameters": subset})
+            if estimate is not None:
+                metadata[-1].update(estimate.details, engine=estimate.engine)
             session.finished.append(pub.compiled.pull_back(pub.values[0], by_slot)[indices])
             session.warnings += limit_warnings([estimate] if estimate else [], pub.precision)
             session.progress.show_values(len(session.finished), len(pubs))
-        metadata = [{"parameters": subset} for subset, _ in chosen]
         return EstimatorGradientResult(list(session.finished), metadata, precision)
 
 

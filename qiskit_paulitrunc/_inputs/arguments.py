@@ -65,9 +65,25 @@ def layer_rule(truncate_at: Any) -> str:
     return truncate_at
 
 
-def explicit_truncation(max_weight: Any, min_abs_coeff: Any, max_terms: Any) -> Truncation | None:
-    """The truncation that the three settings ask for, or ``None`` if none is set."""
-    if max_weight is None and min_abs_coeff is None and max_terms is None:
+def method_choice(method: Any) -> str:
+    """The ``method`` argument."""
+    if not isinstance(method, str) or method not in ("automatic", "pauli"):
+        raise ValueError(f"method must be 'automatic' or 'pauli', not {method!r}.")
+    return method
+
+
+def switch(value: Any, name: str) -> bool:
+    """Return the argument ``name`` as a ``bool``, or raise."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def explicit_truncation(
+    max_weight: Any, min_abs_coeff: Any, max_terms: Any, max_bond: Any = None
+) -> Truncation | None:
+    """The truncation that the settings ask for, or ``None`` if none is set."""
+    if max_weight is None and min_abs_coeff is None and max_terms is None and max_bond is None:
         return None
     if max_weight is not None:  # no circuit is this wide, and kernels have 64-bit integers
         max_weight = min(whole_number(max_weight, "max_weight", least=0), 2**31)
@@ -75,4 +91,5 @@ def explicit_truncation(max_weight: Any, min_abs_coeff: Any, max_terms: Any) -> 
         max_weight,
         0.0 if min_abs_coeff is None else real_number(min_abs_coeff, "min_abs_coeff"),
         None if max_terms is None else whole_number(max_terms, "max_terms", least=1),
+        max_bond=None if max_bond is None else whole_number(max_bond, "max_bond", least=1),
     )
