@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import os
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
+
+from .numba_internals import guard_cache, hold_compiler_during_forks, on_compilation, tuning_options
 
 _logger = logging.getLogger(__name__)
 
@@ -28,59 +27,45 @@ _SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
-# A child that was forked while a job loaded a kernel would wait for this lock for ever.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
-    )
-
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     return numba.jit(nopython=True, error_model="numpy", **options)(function)  # type: ignore[call-overload]
 
 
-def _cached(function: Callable[..., Any], **options: bool) -> Any:
+def _cached(function: Callable[..., Any], *, allocates: bool) -> Any:
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    options = tuning_options(allocates=allocates, called_from_python=True)
     try:
-        compiled = _compile(function, nogil=True, cache=True, no_cfunc_wrapper=True, **options)
+        compiled = _compile(function, nogil=True, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return _compile(function, nogil=True, no_cfunc_wrapper=True, **options)
-    if cache := getattr(compiled, "_cache", None):  # Numba has no public way to survive a full disk
-        cache.save_overload = partial(_save_if_possible, cache.save_overload)
+        return _compile(function, nogil=True, **options)
+    guard_cache(compiled)
     return compiled
-
-
-def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
-    try:
-        save(*arguments)
-    except OSError as error:
-        _logger.debug("A kernel was not cached: %s", error)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: it releases the GIL, and is cached on disk.
 
     It cannot allocate. That lets Numba leave out its reference counts, which are atomic and would
-    cost more than the work in an inner loop. ``_nrt`` is the only switch that Numba has for this.
+    cost more than the work in an inner loop.
     """
-    return _cached(function, _nrt=False)
+    return _cached(function, allocates=False)
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that makes small arrays of its own. It must not take a ``pointer`` to one."""
-    return _cached(function)
+    return _cached(function, allocates=True)
 
 
-def subkernel(function: Callable[..., Any], **options: bool) -> Any:
+def subkernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It is cached as a part of its callers."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    return _compile(function, **tuning_options(allocates=False, called_from_python=False))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A subkernel for inner loops, where a call would copy its tuples' fields to the stack."""
-    return subkernel(function, forceinline=True)
+    options = tuning_options(allocates=False, called_from_python=False, inlined=True)
+    return _compile(function, **options)
 
 
 def pasted(function: Callable[..., Any]) -> Any:
@@ -88,24 +73,18 @@ def pasted(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 
 
-class _CompilationNotice(event.Listener):
-    """Says once why the first run waits. Numba sends this event only when its cache misses."""
-
-    def __init__(self) -> None:
-        self._said = False
-
-    def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self._said and module.startswith(__package__):
-            self._said = True
-            message = (
-                "qiskit-paulitrunc is compiling its kernels for this machine. That takes some "
-                "seconds; later runs load them from Numba's cache (see NUMBA_CACHE_DIR)."
-            )
-            _logger.warning(message)
-
-    def on_end(self, ended: event.Event) -> None:
-        """Nothing is said at the end."""
+def _notice_compilation(function: Any) -> None:
+    if (getattr(function, "__module__", None) or "").startswith(__package__):
+        _say_why_the_run_waits()
 
 
-event.register("numba:compile", _CompilationNotice())
+@cache  # so that it is said once
+def _say_why_the_run_waits() -> None:
+    _logger.warning(
+        "qiskit-paulitrunc is compiling its kernels for this machine. That takes some "
+        "seconds; later runs load them from Numba's cache (see NUMBA_CACHE_DIR)."
+    )
+
+
+hold_compiler_during_forks()
+on_compilation(_notice_compilation)

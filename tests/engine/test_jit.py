@@ -1,11 +1,14 @@
 import os
+import pickle
 import shutil
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import qiskit_paulitrunc
+from qiskit_paulitrunc.engine import jit, numba_internals
 from tests.loads import run_script
 
 ONE_KERNEL = """
@@ -114,3 +117,73 @@ def test_a_child_forked_while_a_kernel_loads_can_load_its_own():
             os._exit(0)
     """)
     assert done.stdout == "0\n"
+
+
+def cached_increment():
+    """A fresh kernel, as a new process would make it."""
+
+    def increment(number):
+        return number + 1
+
+    return jit.kernel(increment)
+
+
+def zero_the_machine_code(path):
+    content = bytearray(path.read_bytes())
+    start = min(len(content) // 4, 500)
+    content[start : start + 200] = bytes(200)
+    path.write_bytes(content)
+
+
+def make_unreadable(path):
+    """A link to itself, since permissions do not stop root."""
+    path.unlink()
+    path.symlink_to(path.name)
+
+
+DAMAGE = {
+    "empty": lambda path: path.write_bytes(b""),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-40]),
+    "other content": lambda path: path.write_bytes(pickle.dumps(numba.__version__) * 2),
+    "zeroed": zero_the_machine_code,
+    "unreadable": make_unreadable,
+}
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_cache_is_compiled_again_and_mended(damage, suffix, cache_folder):
+    cached_increment()(1)
+    (path,) = cache_folder.rglob(f"*.{suffix}")
+    DAMAGE[damage](path)
+    for hits in (0, 1):
+        increment = cached_increment()
+        assert increment(1) == 2
+        assert sum(increment.stats.cache_hits.values()) == hits
+
+
+def test_the_kernel_of_another_signature_is_not_taken(cache_folder):
+    increment = cached_increment()
+    increment(1), increment(0.5)
+    first, second = sorted(cache_folder.rglob("*.nbc"))
+    second.write_bytes(first.read_bytes())
+    assert cached_increment()(0.5) == 1.5
+
+
+def test_kernels_run_without_the_private_names_of_numba(cache_folder, monkeypatch):
+    assert numba_internals.tuning_options(
+        allocates=False, called_from_python=False, inlined=True
+    ) == {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    monkeypatch.setattr(numba_internals, "_find", lambda *_: None)
+    numba_internals.hold_compiler_during_forks()
+    numba_internals.on_compilation(pytest.fail)
+    numba_internals.guard_cache(object())
+    assert cached_increment()(1) == 2
+    with pytest.raises(ImportError, match=f"numba {numba.__version__} lacks"):
+        numba_internals.code_generation_helpers()
