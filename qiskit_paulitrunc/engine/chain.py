@@ -76,7 +76,11 @@ class Chain:
         return self.density >= 0.7
 
     def light_cone(self, qubits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks that an observable on some qubits meets, and those it reaches, by rank."""
+        """The blocks that an observable on some qubits meets, and those it reaches, by rank.
+
+        This cone ignores commutation, as the dense arrays do. It therefore holds the sparse
+        engine's, which follows single rotations in the Clifford frame.
+        """
         reached, met = set(qubits.tolist()), []
         for index, (a, b) in enumerate(self.pairs.tolist()):
             if a in reached or b in reached:

@@ -20,8 +20,12 @@ _SUPPORTS, _GROUPS, _TRIPLES = range(3)
 START, END, EARLIER, SIZE, _KNOWN = range(5)
 #: The ``R + a + b`` of a group where it is too heavy.
 TOO_HEAVY = -1
-#: The entries of a group, and the largest number in each of the three fields of its last.
-GROUP, TOP_MASK = 5, 1023
+#: Columns of ``Layout.groups``. The first three are also the *roles* of a support in its group.
+WITH_A, WITH_B, WITH_BOTH, SHAPE, HIGHEST = range(5)
+GROUP = 5
+#: ``HIGHEST`` holds three qubits of ten bits each. A higher qubit is stored as the largest.
+_QUBIT_BITS = 10
+LARGEST_QUBIT = (1 << _QUBIT_BITS) - 1
 POWERS_OF_3 = 3 ** np.arange(32)
 
 
@@ -32,9 +36,9 @@ class Layout(NamedTuple):
         supports: (supports, words) The qubits of each support, as bits.
         offsets: (supports + 1,) Where each one's array starts. Zeros lie before the first, and
             stand for the arrays that a one-qubit block has no use for.
-        groups: (groups, 5) The offsets of ``R + a``, ``R + b`` and ``R + a + b``; the shape
-            ``len(R) | below_a << 8 | below_b << 16``, which counts the qubits of ``R``; and the
-            three highest of those qubits, in ten bits each.
+        groups: (groups, 5) The offsets of ``R + a``, ``R + b`` and ``R + a + b``; then ``SHAPE``
+            and ``HIGHEST``, which are packed because every sweep streams this array from memory.
+            ``unpack_shape`` and ``count_highest`` read them.
         blocks: (blocks, 5) A block's new groups are ``START`` to ``END``; it also has those of
             block ``EARLIER``, unless that is -1. ``SIZE`` is the coefficients in all of them.
         first: The support of each string of the observable.
@@ -73,6 +77,42 @@ class _Growing(NamedTuple):
     groups: np.ndarray
     rests: np.ndarray
     table: np.ndarray
+
+
+@inlined
+def _pack_shape(weight: int, below_a: int, below_b: int) -> int:
+    return weight | below_a << 8 | below_b << 16
+
+
+@inlined
+def unpack_shape(shape: int) -> tuple[int, int, int]:
+    """The qubits of a group's rest ``R``: how many in all, below ``a``, and below ``b``."""
+    return shape & 255, shape >> 8 & 255, shape >> 16
+
+
+@inlined
+def _push_highest(highest: int, qubit: int) -> int:
+    """Add a qubit that is above all before it, and forget the lowest of four."""
+    return (highest << _QUBIT_BITS | min(qubit, LARGEST_QUBIT)) & (1 << 3 * _QUBIT_BITS) - 1
+
+
+@inlined
+def count_highest(highest: int, least: int) -> int:
+    """How many of the three highest qubits of a group's rest are ``least`` or above."""
+    first, second = highest & LARGEST_QUBIT, highest >> _QUBIT_BITS & LARGEST_QUBIT
+    return (first >= least) + (second >= least) + (highest >> 2 * _QUBIT_BITS >= least)
+
+
+def group_sizes(groups: np.ndarray) -> np.ndarray:
+    """The number of coefficients in each group."""
+    weights = unpack_shape.py_func(groups[:, SHAPE])[0]
+    return POWERS_OF_3[weights] * np.where(groups[:, WITH_BOTH] == TOO_HEAVY, 6, 15)
+
+
+@inlined
+def _bit_in(word: int, qubit: int) -> int:
+    """A qubit's bit in one word of a support: zero in the other words, and for the qubit -1."""
+    return (word == qubit >> 6) << (qubit & 63)
 
 
 def lay_out(
@@ -160,7 +200,7 @@ def _add_support(grown: _Growing, rest: Pointer, a: int, b: int) -> int:
     counts, words, size = pointer(grown.counts), grown.supports.shape[1], 1
     index, offset = counts[_SUPPORTS], counts[_TRIPLES]
     for word in range(words):
-        bits = rest[word] | (word == a >> 6) << (a & 63) | (word == b >> 6) << (b & 63)
+        bits = rest[word] | _bit_in(word, a) | _bit_in(word, b)
         pointer(grown.supports)[index * words + word] = bits
         while bits:
             column = (64 * word + lowest_bit(bits)) * grown.columns.shape[1]
@@ -188,27 +228,30 @@ def _match(
     Nearly all of one role start a group, or nearly all find one, so the branch is predictable.
     """
     words, rests, table = grown.supports.shape[1], pointer(grown.rests), pointer(grown.table)
-    without_a, without_b = -wide(role == 1), -wide(role == 0)
+    without_a, without_b = -wide(role == WITH_B), -wide(role == WITH_A)
     for column in range(known >> 6, (grown.counts[_SUPPORTS] + 63) >> 6):
+        # The new supports, 64 at a time, that hold just the role's qubits of the block.
         members = (grown.columns[a, column] ^ without_a) & (grown.columns[b, column] ^ without_b)
         members &= -1 << (known & 63) if column == known >> 6 else -1
         while members:
             member, rest, code = 64 * column + lowest_bit(members), shifted(rests, count * words), 0
             members &= members - 1
+            # Write the member's rest into the next free row, and hash it.
             for word in range(words):
-                pair = (word == a >> 6) << (a & 63) | (word == b >> 6) << (b & 63)
+                pair = _bit_in(word, a) | _bit_in(word, b)
                 rest[word] = bits = scalar(pointer(grown.supports), member * words + word) & ~pair
                 code = (code ^ bits ^ bits >> 31) * 0x2545F4914F6CDD1D
             code = (code ^ code >> 32) * 0x2545F4914F6CDD1D >> 32
+            # Find the group with that rest, or start one. Rests of the first role are all new.
             while True:
                 group, word = table[code & mask] - 1, 0
                 if group < 0:
                     group = count
                     table[code & mask] = count = count + 1
                     fresh = shifted(groups, GROUP * group)
-                    fresh[0] = fresh[1] = fresh[2] = 0
+                    fresh[WITH_A] = fresh[WITH_B] = fresh[WITH_BOTH] = 0
                     break
-                while role and word < words and rests[group * words + word] == rest[word]:
+                while role != WITH_A and word < words and rests[group * words + word] == rest[word]:
                     word += 1
                 if word == words:
                     break
@@ -220,25 +263,26 @@ def _match(
 @inlined
 def _complete(grown: _Growing, rest: Pointer, a: int, b: int, limit: int, group: Pointer) -> int:
     """Add the supports that a group lacks, and return its number of coefficients."""
-    weight = below_a = below_b = tops = 0
+    # Count the rest's qubits. Those below a and b say which ternary digits a and b will be.
+    weight = below_a = below_b = highest = 0
     for word in range(grown.supports.shape[1]):
-        bit_a, bit_b = (word == a >> 6) << (a & 63), (word == b >> 6) << (b & 63)
-        weight += popcount(scalar(rest, word))
-        below_a += popcount(rest[word] & bit_a - 1) * (word <= a >> 6)
-        below_b += popcount(rest[word] & bit_b - 1) * (word <= b >> 6)
         bits = scalar(rest, word)
+        weight += popcount(bits)
+        below_a += popcount(bits & _bit_in(word, a) - 1) * (word <= a >> 6)
+        below_b += popcount(bits & _bit_in(word, b) - 1) * (word <= b >> 6)
         while bits:
-            tops = (tops << 10 | min(64 * word + lowest_bit(bits), TOP_MASK)) & 2**30 - 1
+            highest = _push_highest(highest, 64 * word + lowest_bit(bits))
             bits &= bits - 1
+    # A one-qubit block needs one array; a two-qubit block two, or three if all are light enough.
     linked = b < len(grown.columns) - 1
     roles = (3 if weight + 2 <= limit else 2) if linked else 1
     for role in range(roles):
         if not group[role]:
-            group[role] = _add_support(grown, rest, -1 if role == 1 else a, b if role else -1)
+            own_a, own_b = -1 if role == WITH_B else a, -1 if role == WITH_A else b
+            group[role] = _add_support(grown, rest, own_a, own_b)
     if roles < 3:
-        group[2] = TOO_HEAVY
-    group[3] = weight | below_a << 8 | below_b << 16
-    group[4] = tops
+        group[WITH_BOTH] = TOO_HEAVY
+    group[SHAPE], group[HIGHEST] = _pack_shape(weight, below_a, below_b), highest
     return (15 if roles == 3 else 6) * POWERS_OF_3[weight]
 
 
@@ -256,6 +300,7 @@ def _add_blocks(
     for block in range(start, len(pairs)):
         a, b, earlier = pairs[block, 0], pairs[block, 1], blocks[block, EARLIER]
         known, count = blocks[earlier, _KNOWN] if earlier >= 0 else 0, counts[_SUPPORTS]
+        # Each new support on a or b may start a group. Return if there is no room for that.
         need, mask = 0, wide(15)
         for column in range(known >> 6, (count + 63) >> 6):
             need += popcount(grown.columns[a, column] | grown.columns[b, column])
@@ -265,6 +310,7 @@ def _add_blocks(
             return block, need
         if counts[_TRIPLES] > most_triples:
             return block, 0
+        # Sort those supports into groups, through an empty hash table.
         while mask < 2 * need:
             mask = 2 * mask + 1
         groups = shifted(pointer(grown.groups), GROUP * counts[_GROUPS])
@@ -273,6 +319,7 @@ def _add_blocks(
         added = wide(0)
         for role in range(3):
             added = _match(grown, known, a, b, role, mask, groups, added)
+        # Fill the groups up, and record the block.
         size = blocks[earlier, SIZE] if earlier >= 0 else 0
         for group in range(added):
             rest = shifted(pointer(grown.rests), group * grown.rests.shape[1])
@@ -280,6 +327,7 @@ def _add_blocks(
         blocks[block, START], blocks[block, END] = counts[_GROUPS], counts[_GROUPS] + added
         blocks[block, SIZE], blocks[block, _KNOWN] = size, counts[_SUPPORTS]
         counts[_GROUPS] += added
+        # Skip an earlier block that added no groups, to keep the chain of them short.
         if earlier >= 0 and blocks[earlier, START] == blocks[earlier, END]:
             blocks[block, EARLIER] = blocks[earlier, EARLIER]
     return len(pairs), 0

@@ -9,7 +9,22 @@ import numpy as np
 from ..intrinsics import pointer, pointer_at, prefetch, shifted
 from ..jit import Pointer, inlined, kernel, pasted, subkernel, wide
 from .lanes import add_outer, load_corner, mix, save, store_corner
-from .layout import EARLIER, END, GROUP, POWERS_OF_3, START, TOO_HEAVY, TOP_MASK
+from .layout import (
+    EARLIER,
+    END,
+    GROUP,
+    HIGHEST,
+    LARGEST_QUBIT,
+    POWERS_OF_3,
+    SHAPE,
+    START,
+    TOO_HEAVY,
+    WITH_A,
+    WITH_B,
+    WITH_BOTH,
+    count_highest,
+    unpack_shape,
+)
 
 #: What is done besides mixing: nothing; saving the inputs on the tape; adding the inputs' outer
 #: products with the tape to the gradient; counting one for each coefficient that is too heavy.
@@ -50,29 +65,21 @@ class Pass(NamedTuple):
     tape_ends: np.ndarray
 
 
-def group_sizes(groups: np.ndarray) -> np.ndarray:
-    """The number of coefficients in each group."""
-    return POWERS_OF_3[groups[:, 3] & 255] * np.where(groups[:, 2] == TOO_HEAVY, 6, 15)
-
-
 @inlined
 def _live_lanes(group: Pointer, spent: int) -> tuple[int, int]:
     """How many lanes have Z on their spent qubits, and the lanes before those.
 
     Spent qubits are the highest digits and Z is the middle letter, so they are the middle lanes.
     """
-    tops, weight = wide(group[4]), group[3] & 255
-    if spent > TOP_MASK:
+    weight = unpack_shape(wide(group[SHAPE]))[0]
+    if spent > LARGEST_QUBIT:
         return POWERS_OF_3[weight], 0
-    count = (
-        ((tops & TOP_MASK) >= spent) + ((tops >> 10 & TOP_MASK) >= spent) + (tops >> 20 >= spent)
-    )
-    lanes = POWERS_OF_3[weight - count]
+    lanes = POWERS_OF_3[weight - count_highest(wide(group[HIGHEST]), spent)]
     return lanes, (POWERS_OF_3[weight] - lanes) >> 1
 
 
 @inlined
-def _step(array: Pointer, stride: int, left: int) -> tuple[Pointer, int]:
+def _next_lane(array: Pointer, stride: int, left: int) -> tuple[Pointer, int]:
     """Move to the next lane, past the other two letters of the qubit's digit where they come."""
     return shifted(array, 1 + 2 * stride * (left == 1)), stride if left == 1 else left - 1
 
@@ -95,23 +102,28 @@ def _mix_pairs(
     columns, sums, others = load_corner(local), load_corner(shifted(local, _CORNER_SUMS)), 0
     for index in range(count):
         group = shifted(groups, GROUP * index)
-        (lanes, skipped), shape = _live_lanes(group, spent), group[3]
-        a, b = shifted(coeffs, 3 * (group[0] + skipped)), shifted(coeffs, 3 * (group[1] + skipped))
-        if group[2] != TOO_HEAVY:
+        lanes, skipped = _live_lanes(group, spent)
+        a = shifted(coeffs, 3 * (group[WITH_A] + skipped))
+        b = shifted(coeffs, 3 * (group[WITH_B] + skipped))
+        if group[WITH_BOTH] != TOO_HEAVY:
             tape, others = shifted(tape, 15 * lanes), others + 1
             continue
         if far and index + 2 < count:
             ahead = shifted(group, 2 * GROUP)
             length, start = _live_lanes(ahead, spent)
             for line in range(0, min(3 * length + 7, 128), 8):
-                prefetch(shifted(coeffs, 3 * (ahead[0] + start) + line))
-                prefetch(shifted(coeffs, 3 * (ahead[1] + start) + line))
-        left_a = stride_a = POWERS_OF_3[shape >> 8 & 255]
-        left_b = stride_b = POWERS_OF_3[shape >> 16]
+                prefetch(shifted(coeffs, 3 * (ahead[WITH_A] + start) + line))
+                prefetch(shifted(coeffs, 3 * (ahead[WITH_B] + start) + line))
+        _, below_a, below_b = unpack_shape(wide(group[SHAPE]))
+        left_a = stride_a = POWERS_OF_3[below_a]
+        left_b = stride_b = POWERS_OF_3[below_b]
         if action == PLAIN:
             for _ in range(lanes):
                 mix((a, stride_a, b, stride_b), columns)
-                (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
+                (a, left_a), (b, left_b) = (
+                    _next_lane(a, stride_a, left_a),
+                    _next_lane(b, stride_b, left_b),
+                )
             continue
         for _ in range(lanes):
             lane = (a, stride_a, b, stride_b)
@@ -121,7 +133,10 @@ def _mix_pairs(
                 sums = add_outer(lane, tape, sums)
             mix(lane, columns)
             tape = shifted(tape, 6)
-            (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
+            (a, left_a), (b, left_b) = (
+                _next_lane(a, stride_a, left_a),
+                _next_lane(b, stride_b, left_b),
+            )
     store_corner(shifted(local, _CORNER_SUMS), sums)
     return others
 
@@ -138,7 +153,8 @@ def _mix_triples(
 ) -> None:
     """Mix a group of three arrays."""
     a, b, both = arrays
-    stride_a, stride_b = POWERS_OF_3[shape >> 8 & 255], POWERS_OF_3[shape >> 16]
+    _, below_a, below_b = unpack_shape(shape)
+    stride_a, stride_b = POWERS_OF_3[below_a], POWERS_OF_3[below_b]
     left_a, left_b = stride_a, stride_b
     for _ in range(lanes):
         lane = (a, stride_a, b, stride_b, both)
@@ -149,7 +165,7 @@ def _mix_triples(
         mix(lane, columns)
         tape = shifted(tape, 15)
         both = shifted(both, 1 + 2 * stride_a * (left_a == 1) + 6 * stride_b * (left_b == 1))
-        (a, left_a), (b, left_b) = _step(a, stride_a, left_a), _step(b, stride_b, left_b)
+        (a, left_a), (b, left_b) = _next_lane(a, stride_a, left_a), _next_lane(b, stride_b, left_b)
 
 
 @pasted
@@ -165,15 +181,15 @@ def _mix_groups(
         left = _mix_pairs(run.action, coeffs, groups, stop - start, spent, far, local, tape)
     for index in range(stop - start if left else 0):
         group = shifted(groups, GROUP * index)
-        (lanes, skipped), heavy = _live_lanes(group, spent), group[2] == TOO_HEAVY
+        (lanes, skipped), heavy = _live_lanes(group, spent), group[WITH_BOTH] == TOO_HEAVY
         if counting or not heavy:
             dropped = 9 * lanes * heavy
             for entry in range(dropped):
                 spare[entry] = run.action == CHARGE
-            both = spare if heavy else shifted(coeffs, 3 * group[2] + 9 * skipped)
+            both = spare if heavy else shifted(coeffs, 3 * group[WITH_BOTH] + 9 * skipped)
             live = shifted(coeffs, 3 * skipped)
-            arrays = shifted(live, 3 * group[0]), shifted(live, 3 * group[1]), both
-            _mix_triples(run.action, arrays, wide(group[3]), lanes, local, tape, sums)
+            arrays = shifted(live, 3 * group[WITH_A]), shifted(live, 3 * group[WITH_B]), both
+            _mix_triples(run.action, arrays, wide(group[SHAPE]), lanes, local, tape, sums)
             lost = squares = 0.0
             for entry in range(dropped):
                 lost += abs(spare[entry])

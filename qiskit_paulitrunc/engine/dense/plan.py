@@ -16,7 +16,7 @@ from ..program import X, Y
 from ..states.product import add_parts
 from ..states.state import State
 from ..truncation import NUM_PARTS, Outcome, part_codes
-from .layout import SIZE, TOP_MASK, lay_out
+from .layout import LARGEST_QUBIT, SIZE, group_sizes, lay_out
 from .mixing import (
     CHARGE,
     LOST,
@@ -25,7 +25,6 @@ from .mixing import (
     PLAIN,
     SCRATCH_FLOATS,
     Pass,
-    group_sizes,
     mix_blocks,
 )
 from .readout import fill_keys, fill_product, positions, read_product
@@ -85,11 +84,11 @@ class DensePlan:
         self.positions = positions(self.layout, keys, count)
         self.table = None if state.product_table is None else state.product_table[self._qubits]
         self._along_z = self.table is not None and not self.table[:, [X, Y]].any()
-        self._spent = np.full(len(pairs), TOP_MASK + 1)
+        self._spent = np.full(len(pairs), LARGEST_QUBIT + 1)
         if self._along_z:  # a qubit is spent when no block that is still to come acts on it
             highest = np.where(pairs[:, 1] < count, pairs[:, 1], pairs[:, 0])
             self._spent = np.maximum.accumulate(highest[::-1])[::-1] + 1
-            self._spent[self._spent == count] = TOP_MASK + 1
+            self._spent[self._spent == count] = LARGEST_QUBIT + 1
         self._largest = 3 ** min(max_weight + 2, count + 1)
         self._codes = part_codes(self._qubits)
         self.state, self._num_gates = state, chain.num_gates

@@ -26,6 +26,10 @@ SLOTS, LIVE, SLICED, TAPED = range(4)
 #: Entries of ``Bucket.tally``: dropped 1-norm, dropped squares, terms visited, most terms alive.
 LOST, LOST_SQUARES, WORK, PEAK = range(4)
 
+_LINE_BYTES, _LINE_WORDS = 64, 8
+#: Extra slots, and extra words in each column, so that arrays fall in different cache sets.
+_PADDING, _STRIDE_PADDING = 128, 8
+
 
 class Bucket(NamedTuple):
     """Pointers into one scratch buffer, for at most ``capacity`` slots (a power of two).
@@ -69,43 +73,79 @@ class Bucket(NamedTuple):
 
 
 def bucket_bytes(width: int, capacity: int) -> int:
-    """The size of the buffer that ``carve`` needs."""
-    return (capacity + 640) * (16 * width + 60) + 2048
+    """The size of the buffer that ``carve`` needs: its arrays, in the same order."""
+    size, stride = capacity + _PADDING, capacity // 64 + _STRIDE_PADDING
+    words = 2 * _LINE_WORDS + 64 + width * size + (64 * width + 6) * stride + size // 2
+    return _LINE_BYTES + 8 * words + 8 * 3 * size + 4 * 7 * size
+
+
+@inlined
+def _words(address: int, count: int) -> tuple[Pointer, int]:
+    """An array of 64-bit integers at an address, and the address after it."""
+    return pointer_at(address, np.int64), address + 8 * count
+
+
+@inlined
+def _floats(address: int, count: int) -> tuple[Pointer, int]:
+    return pointer_at(address, np.float64), address + 8 * count
+
+
+@inlined
+def _indices(address: int, count: int) -> tuple[Pointer, int]:
+    return pointer_at(address, np.int32), address + 4 * count
 
 
 @subkernel
 def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucket:
-    """Lay out a bucket. The arrays are padded so that they fall in different cache sets."""
-    size, stride = capacity + 128, capacity // 64 + 8
-    counts = (address + 63) & -64
-    keys = counts + 640
-    coeffs = keys + 8 * width * size
-    columns = coeffs + 24 * size
-    odd = columns + 512 * width * stride
-    present = odd + 48 * stride
+    """Lay out a bucket's arrays one after another, from the first cache line at an address."""
+    size, stride = capacity + _PADDING, capacity // 64 + _STRIDE_PADDING
+    free = (address + _LINE_BYTES - 1) & -_LINE_BYTES
+    # Totals, and scratch for transposing 64 words.
+    counts, free = _words(free, _LINE_WORDS)
+    tally, free = _floats(free, _LINE_WORDS)
+    square, free = _words(free, 64)
+    # The terms.
+    keys, free = _words(free, width * size)
+    coeffs, free = _floats(free, size)
+    ranks, free = _floats(free, size)
+    saved, free = _floats(free, size)
+    # Their bit-sliced copy, and masks of slots.
+    columns, free = _words(free, 64 * width * stride)
+    odd, free = _words(free, stride)
+    negative, free = _words(free, stride)
+    planes, free = _words(free, 4 * stride)
+    # The hash table.
+    present, free = _words(free, size // 2)
+    hashes, free = _indices(free, size)
+    table, free = _indices(free, 2 * size)
+    # Lists of slots.
+    hits, free = _indices(free, size)
+    singles, free = _indices(free, size)
+    partners, free = _indices(free, size)
+    likely, free = _indices(free, size)
     return Bucket(
-        width,
-        capacity,
-        stride,
-        hash_table,
-        pointer_at(counts, np.int64),
-        pointer_at(counts + 64, np.float64),
-        pointer_at(counts + 128, np.int64),
-        pointer_at(keys, np.int64),
-        pointer_at(coeffs, np.float64),
-        pointer_at(coeffs + 8 * size, np.float64),
-        pointer_at(coeffs + 16 * size, np.float64),
-        pointer_at(columns, np.int64),
-        pointer_at(odd, np.int64),
-        pointer_at(odd + 8 * stride, np.int64),
-        pointer_at(odd + 16 * stride, np.int64),
-        pointer_at(present, np.int64),
-        pointer_at(present + 4 * size, np.int32),
-        pointer_at(present + 8 * size, np.int32),
-        pointer_at(present + 16 * size, np.int32),
-        pointer_at(present + 20 * size, np.int32),
-        pointer_at(present + 24 * size, np.int32),
-        pointer_at(present + 28 * size, np.int32),
+        width=width,
+        capacity=capacity,
+        stride=stride,
+        hash_table=hash_table,
+        counts=counts,
+        tally=tally,
+        square=square,
+        keys=keys,
+        coeffs=coeffs,
+        ranks=ranks,
+        saved=saved,
+        columns=columns,
+        odd=odd,
+        negative=negative,
+        planes=planes,
+        present=present,
+        hashes=hashes,
+        table=table,
+        hits=hits,
+        singles=singles,
+        partners=partners,
+        likely=likely,
     )
 
 

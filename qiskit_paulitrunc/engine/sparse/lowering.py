@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +45,31 @@ class Lowered(NamedTuple):
     schedule: Schedule
     leading: dict[int, list[Op]]
     num_gates: int
+
+
+@dataclass(slots=True)
+class _Entry:
+    """One operation of the schedule, while it is built. ``Schedule`` explains the fields.
+
+    Attributes:
+        strings: As the frame's bits.
+        angle: The fixed part of a rotation's angle, or the factor of a ``DAMP``.
+        slot_sign: What the angle of ``slot`` is multiplied by; 0 for a fixed rotation.
+    """
+
+    kind: int
+    level: int
+    strings: Sequence[int]
+    angle: float = 0.0
+    slot_sign: int = 0
+    slot: int = -1
+    signs: Sequence[int] = (1,)
+    table_row: int = 0
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether it is a rotation by zero."""
+        return self.kind <= ROTATE_CAPPED and not self.angle and not self.slot_sign
 
 
 @collector_paused()
@@ -87,10 +114,11 @@ class _Builder:
         self._control = control
         self._levels = Levels(self._frame)
         self._floor = self._count = 0
-        # Each entry is [kind, level, angle or factor, sign, slot, table row, strings, signs].
-        self._entries: list[list] = []
-        self._latest: dict[int, list] = {}
-        self._reweighing: list[list] = []
+        self._entries: list[_Entry] = []
+        #: The last rotation about each string, which a later one may be added to.
+        self._latest: dict[int, _Entry] = {}
+        #: The entries of the current block that can change a term's weight.
+        self._reweighing: list[_Entry] = []
         self._tables: list[np.ndarray] = []
         self._channels: dict[int, tuple[int, list[int], np.ndarray]] = {}
         self._leading: dict[int, list[Op]] = {}
@@ -126,43 +154,47 @@ class _Builder:
             self._levels.close_block()
         else:
             self.add(block.ops)
-        changing = [
-            entry for entry in self._reweighing if entry[0] != ROTATE or entry[2:4] != [0, 0]
-        ]
+        changing = [entry for entry in self._reweighing if not entry.is_identity]
         if not block.truncates or not changing:
             return
-        if len(changing) == 1 and changing[0][0] == ROTATE:
-            changing[0][0] = ROTATE_CAPPED
+        if len(changing) == 1 and changing[0].kind == ROTATE:
+            # One rotation can refuse to make heavy terms, which is cheaper than a cut after it.
+            changing[0].kind = ROTATE_CAPPED
         else:
+            # Only a term that acts on both qubits of a block can have become too heavy in it.
             both = sum(1 << qubit for qubit in block.qubits) if len(block.qubits) == 2 else 0
-            self._entries.insert(start, [CUT, changing[0][1], 0.0, 0, -1, 0, (both,), (1,)])
+            self._entries.insert(start, _Entry(CUT, changing[0].level, (both,)))
 
     def add_between_barriers(self, layer: Layer) -> None:
         """Add a layer that barriers mark."""
         if layer.truncates:
-            self._entries.append([CUT, self._floor, 0.0, 0, -1, 0, (0,), (1,)])
+            self._entries.append(_Entry(CUT, self._floor, (0,)))
         for block in layers(layer.ops, "blocks"):
             self.add_block(block._replace(truncates=False))
 
     def finish(self, num_gates: int) -> Lowered:
         """Sort by level and reverse."""
-        entries = [entry for entry in self._entries if entry[0] > ROTATE_CAPPED or any(entry[2:4])]
-        entries.sort(key=lambda entry: entry[1])
+        entries = [entry for entry in self._entries if not entry.is_identity]
+        entries.sort(key=attrgetter("level"))
         entries.reverse()
-        columns = list(zip(*entries, strict=True)) or [()] * 8
-        kinds, levels, slots, rows = (np.array(columns[k], dtype=np.int64) for k in (0, 1, 4, 5))
-        first = np.cumsum([0, *map(len, columns[6])])
+
+        def column(name: str, dtype: type) -> np.ndarray:
+            return np.fromiter(map(attrgetter(name), entries), dtype, len(entries))
+
+        first = np.cumsum([0, *[len(entry.strings) for entry in entries]])
         self._control.require(first[-1] * self._frame.half)
         schedule = Schedule(
-            kinds,
-            first,
-            self._frame.keys([bits for strings in columns[6] for bits in strings]),
-            np.array([sign for signs in columns[7] for sign in signs], dtype=float),
-            rows,
-            np.array(self._tables, dtype=float).reshape(-1, 16),
-            levels,
-            np.arange(1, len(entries) + 1) * num_gates // max(len(entries), 1),
-            Angles(np.array(columns[2], dtype=float), np.array(columns[3], dtype=float), slots),
+            kinds=column("kind", np.int64),
+            first=first,
+            strings=self._frame.keys([bits for entry in entries for bits in entry.strings]),
+            signs=np.array([sign for entry in entries for sign in entry.signs], dtype=float),
+            rows=column("table_row", np.int64),
+            tables=np.array(self._tables, dtype=float).reshape(-1, 16),
+            levels=column("level", np.int64),
+            gates=np.arange(1, len(entries) + 1) * num_gates // max(len(entries), 1),
+            angles=Angles(
+                column("angle", float), column("slot_sign", float), column("slot", np.int64)
+            ),
         )
         return Lowered(self._frame.tableau(), schedule, self._leading, num_gates)
 
@@ -171,22 +203,24 @@ class _Builder:
         if not bits & ~self._along_z:
             return
         for entry in reversed(self._entries[start:]):
-            if entry[0] != ROTATE or self._frame.anticommute(entry[6][0], bits):
+            if entry.kind != ROTATE or self._frame.anticommute(entry.strings[0], bits):
                 break
-            if entry[6][0] == bits:
-                entry[2] += QUARTER_TURN
+            if entry.strings[0] == bits:
+                entry.angle += QUARTER_TURN
                 return
         self._emit_rotation(bits, (), (), QUARTER_TURN, 0, -1)
 
     def _add_rotation(self, op: Op, into_frame: bool) -> None:
+        """Split a fixed angle into quarter turns for the frame, and a rest for the schedule."""
         _, qubits, letters, angle, slot, _, _ = op
         turns = 0
         if slot < 0:
             turns, rest = split_angle(angle)
             near = not rest or (abs(rest) < _NEAR_CLIFFORD and not self._by_weight)
             if turns & 1 and not (len(qubits) == 1 or (into_frame and near)):
-                step = 1 if rest > 0 else -1
-                turns, rest = (turns + step) % 4, rest - step * QUARTER_TURN
+                # An odd turn would link qubits in the frame, so take the nearest even one.
+                shift = 1 if rest > 0 else -1
+                turns, rest = (turns + shift) % 4, rest - shift * QUARTER_TURN
             angle = rest
         if angle or slot >= 0:
             self._place_rotation(qubits, letters, angle if slot < 0 else 0.0, slot)
@@ -198,6 +232,7 @@ class _Builder:
     def _place_rotation(
         self, qubits: tuple[int, ...], letters: tuple[int, ...], angle: float, slot: int
     ) -> None:
+        """Skip a rotation, apply it to the state, or put it in the schedule."""
         frame = self._frame
         pauli = frame.image(qubits, letters)
         bits, sign = pauli[0], frame.sign(pauli)
@@ -205,7 +240,7 @@ class _Builder:
             return  # it commutes with the state, and with every gate before it
         if self._fresh:
             support = frame.support(bits)
-            if support & self._fresh and not support & support - 1:
+            if support & self._fresh and support.bit_count() == 1:
                 qubit = support.bit_length() - 1
                 letter = frame.letter(bits, qubit)
                 self._lead(qubit, _signed_rotation(qubit, letter, angle, slot, sign))
@@ -227,13 +262,14 @@ class _Builder:
         if reweighs:
             self._floor = level
         twin = self._latest.get(bits)
-        if slot < 0 and twin and twin[1] == level and not reweighs:
-            twin[2] += angle
+        if slot < 0 and twin and twin.level == level and not reweighs:
+            twin.angle += angle
             return
-        self._latest[bits] = entry = [ROTATE, level, angle, sign, slot, 0, (bits,), (1,)]
+        self._latest[bits] = entry = _Entry(ROTATE, level, (bits,), angle, sign, slot)
         self._append(entry, (bits,), reweighs)
 
-    def _append(self, entry: list, moving: Iterable[int], reweighs: bool) -> None:
+    def _append(self, entry: _Entry, moving: Iterable[int], reweighs: bool) -> None:
+        """Add an entry, and note which qubits of the state it has disturbed."""
         self._entries.append(entry)
         if reweighs:
             self._reweighing.append(entry)
@@ -241,7 +277,7 @@ class _Builder:
             for bits in moving:
                 self._along_z &= ~(bits << self._frame.half)
         if self._fresh:
-            for bits in entry[6]:
+            for bits in entry.strings:
                 self._fresh &= ~self._frame.support(bits)
 
     def _lead(self, qubit: int, ops: list[Op]) -> None:
@@ -254,7 +290,7 @@ class _Builder:
             bits = frame.image(op.qubits, op.letters)[0]
             if bits & ~self._along_z:
                 level = self._levels.place_channel(op.qubits, 0)
-                self._append([DAMP, level, op.angle, 0, -1, 0, (bits,), (1,)], (), False)
+                self._append(_Entry(DAMP, level, (bits,), op.angle), (), False)
             return
         if self._fresh and len(op.qubits) == 1 and self._lead_channel(op.qubits[0], op.matrix):
             return
@@ -268,7 +304,8 @@ class _Builder:
             self._floor = level
         kind = TRANSFER_1 if len(op.qubits) == 1 else TRANSFER_2
         signs = [1] * len(probes) + [frame.sign(image) for image in images]
-        self._append([kind, level, 0.0, 0, -1, row, probes + moving, signs], moving, reweighs)
+        entry = _Entry(kind, level, probes + moving, signs=signs, table_row=row)
+        self._append(entry, moving, reweighs)
 
     def _lead_channel(self, qubit: int, matrix: np.ndarray) -> bool:
         """Apply a channel to the state if nothing precedes it, and no weight depends on it."""

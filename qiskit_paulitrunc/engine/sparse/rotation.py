@@ -16,6 +16,7 @@ from .rules import (
     assign,
     keeps,
     lose,
+    passes,
     product_rank,
     product_weight,
     record,
@@ -62,7 +63,7 @@ def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: floa
             total = stays + comes
             total *= abs(total) > ROUNDING * (abs(stays) + abs(comes))
             ranked = abs(total) * bucket.ranks[slot]
-            kept = ranked >= rules.threshold
+            kept = passes(rules, ranked)
             coeffs[slot] = total * kept
             lost += abs(total) * (not kept)
             squares += ranked * ranked * (not kept)
@@ -93,7 +94,7 @@ def rotate_singles(
         if rules.ranked:
             stays_ranked *= bucket.ranks[slot]
         moves_ranked = moves * product_rank(bucket, rules, slot, string)
-        kept, made = stays_ranked >= rules.threshold, moves_ranked >= rules.threshold
+        kept, made = passes(rules, stays_ranked), passes(rules, moves_ranked)
         if capped:
             made &= product_weight(bucket, slot, string) <= rules.max_weight
         coeffs[slot] = cos * a * kept
@@ -123,7 +124,10 @@ def rotate_for_gradient(
     capped: bool,
     variable: bool,
 ) -> None:
-    """Rotate pairs and singles as above, but keep ghosts and write the tape."""
+    """Rotate pairs and singles as above, but keep ghosts and write the tape.
+
+    The two functions above are this one without its branches, for speed.
+    """
     num_pairs, num_singles = counts
     for index in range(num_pairs + num_singles):
         paired = index < num_pairs

@@ -90,12 +90,18 @@ def add(rules: Rules, one: float, two: float, scale: float) -> float:
 
 
 @inlined
+def passes(rules: Rules, ranked_size: float) -> bool:
+    """The test that keeps a term, given the size of its coefficient times its rank."""
+    return ranked_size >= rules.threshold
+
+
+@inlined
 def keeps(rules: Rules, coeff: float, rank: float) -> bool:
-    """Whether a coefficient passes the threshold."""
+    """``passes`` for a term that may be a ghost, which is tested at its unscaled size."""
     size = abs(coeff)
     if rules.ghosts and 0 < size < SMALLEST_REAL:
-        return size * rank >= rules.threshold * _GHOST
-    return size * rank >= rules.threshold
+        size /= _GHOST
+    return passes(rules, size * rank)
 
 
 @inlined

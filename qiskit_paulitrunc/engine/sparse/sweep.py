@@ -150,10 +150,15 @@ class Sweep:
         return self.pool.read(result)
 
     def _forward(self, position: Position, most: float, frees: bool) -> Position:
+        """Run the operations of one window, and write the terms into the buckets of the next.
+
+        Raises:
+            Overgrown: If that makes more than ``most`` terms.
+        """
         source, start = position.store, position.start
         count, end = source.count(), source.partition.end
         alone = source.partition.num_buckets == 1
-        if alone:
+        if alone:  # a single bucket has no window, and runs until it is full
             end = min(self.num_ops, start + position.stride)
             if self._ranking:  # ranks are renewed between steps
                 end = min(end, start + max(64, (self.num_ops - start) // 8))
@@ -169,30 +174,36 @@ class Sweep:
         return Position(result, end, growth, position.stride)
 
     def _advance_and_cut(self, position: Position, max_terms: int) -> Position:
-        """Take as many operations as keep the terms within a few times the limit, then cut.
-
-        Terms far below the last cut are not made at all, unless that leaves too few.
-        """
-        start, most, stride = position.start, float(_OVERSHOOT * max_terms), position.stride
-        before = self.tally.copy()
-        while True:
-            self._balance(position, start + stride)
-            try:
-                following = self._forward(position._replace(stride=stride), most, False)
-            except Overgrown:
-                stride = min(stride, position.store.partition.end - start) // 2
-                if not stride:
-                    most, stride = math.inf, 1
-                continue
-            made = following.store.count()
-            if made >= max_terms or not self._floors.get(start) or self.tally[LOST] == before[LOST]:
-                break
+        """Take one step that ends with a few times ``max_terms`` at most, and cut it back."""
+        start, before = position.start, self.tally.copy()
+        following = self._longest_step(position, _OVERSHOOT * max_terms)
+        # The step made no terms below a floor, set by the last cut. If that lost some and left too
+        # few, the floor was too high: undo the step, and take it without one.
+        floor_lost_terms = self._floors[start] and self.tally[LOST] > before[LOST]
+        if floor_lost_terms and following.store.count() < max_terms:
             self.pool.free(following.store)
             self.tally[:], self._floors[start] = before, 0.0
-        stride = (following.start - start) * (2 if 2 * made <= most else 1)
+            retry = position._replace(stride=following.stride)
+            following = self._longest_step(retry, _OVERSHOOT * max_terms)
+        # The next step tries twice the length if this one used no more than half its room.
+        roomy = 2 * following.store.count() <= _OVERSHOOT * max_terms
+        stride = (following.start - start) * (2 if roomy else 1)
         self.cuts.append((following.start, self._floors[start]))
         terms = self.pool.read(following.store)
         return self._stored(terms, max_terms, following.start, following.growth, stride)
+
+    def _longest_step(self, position: Position, most: int) -> Position:
+        """Halve a step's length until it makes at most ``most`` terms. Its input is kept."""
+        start, stride = position.start, position.stride
+        while stride:
+            self._balance(position, start + stride)
+            try:
+                return self._forward(position._replace(stride=stride), most, False)
+            except Overgrown:
+                stride = min(stride, position.store.partition.end - start) // 2
+        # One operation cannot be halved, so it may make any number.
+        self._balance(position, start + 1)
+        return self._forward(position._replace(stride=1), math.inf, False)
 
     def _follow_cuts(self, position: Position, max_terms: int) -> Position:
         """Go towards the next cut. Like tiny terms, ghosts pass it only if there is room."""
@@ -239,9 +250,12 @@ class Sweep:
             count, end = int(sizes.sum()), store.partition.end
             if len(sizes) == 1 and count <= _SINGLE_BUCKET_TERMS:
                 return
-            if count <= 2 * _BUCKET_TERMS * len(sizes) and len(sizes) > 1 and end <= limit:
-                if end - start == 1 or sizes.max() <= max(16 * _BUCKET_TERMS, count // 6):
+            enough_buckets = len(sizes) > 1 and count <= 2 * _BUCKET_TERMS * len(sizes)
+            if enough_buckets and end <= limit:
+                even = sizes.max() <= max(16 * _BUCKET_TERMS, count // 6)
+                if even or end - start == 1:
                     return
+                # One coset holds too many terms. A shorter window has smaller cosets.
                 limit = (start + end) // 2
             self.pool.sort(store, self._partition(start, count * position.growth, limit))
 
