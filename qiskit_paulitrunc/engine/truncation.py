@@ -18,6 +18,12 @@ class Truncation(NamedTuple):
 
     With ``max_bond``, the state goes forward through the first ``meeting`` operations in a tensor
     network of that bond, and the other settings apply to the terms on their way back to it.
+
+    With a ``seed`` from one up the run is *sampled*: a term of size ``s`` below ``min_abs_coeff``
+    is kept with probability ``s / min_abs_coeff``, at that size. Its value is then unbiased.
+
+    With ``physical``, Cliffords that link qubits stay out of the frame, so that the add-back's
+    product state is one of the circuit's own qubits.
     """
 
     max_weight: int | None = None
@@ -26,6 +32,8 @@ class Truncation(NamedTuple):
     ranked: bool = False
     max_bond: int | None = None
     meeting: int | None = None
+    seed: int = 0
+    physical: bool = False
 
     @property
     def only_weight(self) -> bool:
@@ -46,6 +54,24 @@ class Budget(NamedTuple):
     leeway: float = 1.0
 
 
+class AddBack(NamedTuple):
+    """The dropped terms ``c P``, each read on the mean-field state where it was dropped.
+
+    Attributes:
+        total: ``Σ c ⟨P⟩``, which is the run's error if that state is the true one.
+        squares: ``Σ (c ⟨P⟩)²``.
+        variance: That of ``total``, which is summed over a random share of the terms.
+        mean_field_value: The whole observable, read on that state at the end of the circuit.
+        impurity: How far that state is from a pure one. At zero it is the true state.
+    """
+
+    total: float = 0.0
+    squares: float = 0.0
+    variance: float = 0.0
+    mean_field_value: float = 0.0
+    impurity: float = float("inf")
+
+
 class Outcome(NamedTuple):
     """The result of one run.
 
@@ -58,6 +84,7 @@ class Outcome(NamedTuple):
         work: The cost, in the units of ``Budget.work``.
         standard_error: The statistical error, for a state known from samples.
         engine: The ``Engine.name``.
+        add_back: What the dropped terms are worth, if the engine measured it.
     """
 
     parts: np.ndarray
@@ -67,6 +94,7 @@ class Outcome(NamedTuple):
     work: float
     standard_error: float = 0.0
     engine: str = "sparse"
+    add_back: AddBack = AddBack()
 
     @property
     def value(self) -> float:

@@ -21,10 +21,12 @@ from ..intrinsics import (
 from ..jit import Pointer, inlined, subkernel, wide
 from .pages import linear_hash
 
-#: Entries of ``Bucket.counts``.
-SLOTS, LIVE, SLICED, TAPED = range(4)
-#: Entries of ``Bucket.tally``: dropped 1-norm, dropped squares, terms visited, most terms alive.
-LOST, LOST_SQUARES, WORK, PEAK = range(4)
+#: Entries of ``Bucket.counts``. ``SALT`` seeds the current operation's draws.
+SLOTS, LIVE, SLICED, TAPED, SALT = range(5)
+#: Entries of ``Bucket.tally``: the dropped coefficients' 1-norm and squares; the fields of their
+#: ``AddBack``; the terms visited; and the most terms alive, which alone is not a sum.
+LOST, LOST_SQUARES, ADDED, ADDED_SQUARES, ADDED_VARIANCE, WORK, PEAK = range(7)
+TALLY_SIZE = PEAK + 1
 
 _LINE_BYTES, _LINE_WORDS = 64, 8
 #: Extra slots, and extra words in each column, so that arrays fall in different cache sets.
@@ -45,7 +47,8 @@ class Bucket(NamedTuple):
         odd: (stride,) The slots that anticommute with the current string.
         negative: (stride,) The slots whose product with it has a minus sign.
         planes: (stride, 4) The bits of each slot's local index, for the current channel.
-        hits, singles, partners, likely, saved: (capacity,) Lists for the current operation.
+        mean_field: (qubits, 4) The mean-field state before the current operation.
+        hits, singles, partners, likely, saved, dropped: (capacity,) Lists for one operation.
     """
 
     width: int
@@ -59,6 +62,8 @@ class Bucket(NamedTuple):
     coeffs: Pointer
     ranks: Pointer
     saved: Pointer
+    dropped: Pointer
+    mean_field: Pointer
     columns: Pointer
     odd: Pointer
     negative: Pointer
@@ -76,7 +81,7 @@ def bucket_bytes(width: int, capacity: int) -> int:
     """The size of the buffer that ``carve`` needs: its arrays, in the same order."""
     size, stride = capacity + _PADDING, capacity // 64 + _STRIDE_PADDING
     words = 2 * _LINE_WORDS + 64 + width * size + (64 * width + 6) * stride + size // 2
-    return _LINE_BYTES + 8 * words + 8 * 3 * size + 4 * 7 * size
+    return _LINE_BYTES + 8 * words + 8 * (4 * size + 128 * width) + 4 * 7 * size
 
 
 @inlined
@@ -109,6 +114,8 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
     coeffs, free = _floats(free, size)
     ranks, free = _floats(free, size)
     saved, free = _floats(free, size)
+    dropped, free = _floats(free, size)
+    mean_field, free = _floats(free, 128 * width)
     # Their bit-sliced copy, and masks of slots.
     columns, free = _words(free, 64 * width * stride)
     odd, free = _words(free, stride)
@@ -135,6 +142,8 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
         coeffs=coeffs,
         ranks=ranks,
         saved=saved,
+        dropped=dropped,
+        mean_field=mean_field,
         columns=columns,
         odd=odd,
         negative=negative,
@@ -157,7 +166,7 @@ def index_terms(bucket: Bucket, count: int) -> None:
         table[entry] = 0
     for entry in range(bucket.capacity // 2):
         present[entry] = 0
-    for entry in range(4):
+    for entry in range(_LINE_WORDS):
         bucket.counts[entry] = 0
         bucket.tally[entry] = 0.0
     for slot in range(count):

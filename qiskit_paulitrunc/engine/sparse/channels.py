@@ -7,6 +7,7 @@ from ..jit import Pointer, pasted, subkernel, wide
 from .bucket import (
     LOST,
     LOST_SQUARES,
+    SALT,
     SLOTS,
     Bucket,
     append,
@@ -21,9 +22,11 @@ from .rules import (
     drop,
     drop_if_small,
     keeps,
+    least_drawn,
     product_rank,
     record,
     scale,
+    settle,
 )
 
 
@@ -127,14 +130,15 @@ def _add_products(
     sign: float,
     factors: Pointer,
 ) -> None:
-    """Add each hit times one offset. A product that is below the threshold is not looked up."""
+    """Add each hit times one offset. A product that is dropped, and not drawn, is not looked up."""
     sources, lost, squares = 0, 0.0, 0.0
     for index in range(count):
         amount = abs(factors[bucket.partners[index]] * bucket.saved[index])
         rank = product_rank(bucket, rules, wide(bucket.hits[index]), string)
         kept = keeps(rules, amount, rank)
         bucket.singles[sources] = index
-        sources += kept
+        least = least_drawn(rules, bucket.hashes[bucket.hits[index]] ^ code, ~bucket.counts[SALT])
+        sources += kept | (amount * rank > least)
         lost += amount * (not kept)
         squares += (amount * rank) ** 2 * (not kept)
     bucket.tally[LOST] += lost
@@ -146,9 +150,14 @@ def _add_products(
         slot = wide(bucket.hits[index])
         factor = sign * sign_of(bucket, slot) * factors[bucket.partners[index]]
         amount, key = factor * bucket.saved[index], shifted(bucket.keys, slot * bucket.width)
+        rank = product_rank(bucket, rules, slot, string)
+        if not keeps(rules, amount, rank):
+            amount *= settle(bucket, rules, slot, string, wide(1), amount, rank)
+            if not amount:
+                continue
         target = find(bucket, key, string, bucket.hashes[slot] ^ code)
         if target < 0:
-            target = append(bucket, slot, string, code, product_rank(bucket, rules, slot, string))
+            target = append(bucket, slot, string, code, rank)
         held = bucket.coeffs[target]
         assign(bucket, target, add(rules, held, amount, abs(held) + abs(amount)))
         copy = float(bucket.capacity + index)

@@ -10,7 +10,7 @@ from ..control import Control, OverBudget
 from ..problem import Problem
 from ..protocol import Cost, Engine
 from ..truncation import Budget, Outcome, Truncation
-from .lowering import lower
+from .lowering import NEVER, lower
 from .plan import SparsePlan
 
 #: To beat a rival, a trial must finish with these shares of the rival's terms and work.
@@ -72,6 +72,8 @@ def plan_for(problem: Problem, truncation: Truncation, control: Control) -> Spar
     planner, keys = problem.binding.planner, problem.terms.keys
     program, state = planner.program, planner.state
     truncate_at = None if truncation.max_weight is None else planner.truncate_at
+    if truncation.physical:
+        truncate_at = NEVER
 
     def make() -> tuple[SparsePlan, int]:
         lowered = planner.for_program(

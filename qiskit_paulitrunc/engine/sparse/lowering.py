@@ -15,11 +15,14 @@ from ..control import Control
 from ..frame import Frame
 from ..garbage import collector_paused
 from ..paulis import Tableau
-from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, split_angle
+from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, Z, split_angle
 from ..transfer import POWERS, Angles
 from .fusion import fuse_one_qubit_runs
 from .levels import Levels
 from .schedule import CUT, DAMP, ROTATE, ROTATE_CAPPED, TRANSFER_1, TRANSFER_2, Schedule
+
+#: As ``truncate_at``: keep true weights, as weight truncation needs, but cut nowhere.
+NEVER = "never"
 
 #: A multi-qubit rotation this close to a Clifford becomes that Clifford and a small rotation, so
 #: that ranking sees how little it branches. One that is further stays, and keeps its terms local.
@@ -87,7 +90,9 @@ def lower(
     """
     builder = _Builder(program.num_qubits, truncate_at is not None, product, control)
     ops = fuse_one_qubit_runs(control.watched(program.ops), truncate_at)
-    if truncate_at == "barriers":
+    if truncate_at == NEVER:
+        builder.add_gate_by_gate(ops)
+    elif truncate_at == "barriers":
         for layer in layers(control.watched(ops), "barriers"):
             builder.add_between_barriers(layer)
     elif truncate_at or any(
@@ -142,6 +147,14 @@ class _Builder:
                 self._add_rotation(op, linking or len(op.qubits) == 1)
             else:
                 self._add_channel(op)
+
+    def add_gate_by_gate(self, ops: list[Op]) -> None:
+        """Add operations as they stand, but put swaps into the frame: they entangle nothing."""
+        index = 0
+        while index < len(ops):
+            swap = _is_swap(ops[index : index + 3])
+            self.add(ops[index : index + (3 if swap else 1)], in_block=swap)
+            index += 3 if swap else 1
 
     def add_block(self, block: Layer) -> None:
         """Add one block, or one-qubit gates, and the truncation that follows going backward."""
@@ -338,6 +351,13 @@ class _Builder:
 
 def _is_quarter_turn(op: Op) -> bool:
     return op.kind == ROTATION and abs(math.cos(op.angle)) < 1e-9
+
+
+def _is_swap(ops: list[Op]) -> bool:
+    """Whether these are quarter turns about XX, YY and ZZ on one pair of qubits."""
+    return [op.letters for op in ops] == [(X, X), (Y, Y), (Z, Z)] and all(
+        op.qubits == ops[0].qubits and op.slot < 0 and _is_quarter_turn(op) for op in ops
+    )
 
 
 def _signed_rotation(qubit: int, letter: int, angle: float, slot: int, sign: int) -> list[Op]:

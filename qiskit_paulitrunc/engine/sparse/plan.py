@@ -10,8 +10,8 @@ from ..program import X, Y
 from ..states import product
 from ..states.state import State
 from ..transfer import Runs
-from ..truncation import NUM_PARTS, Budget, Outcome, Truncation, part_codes
-from .bucket import LOST, LOST_SQUARES, PEAK, WORK
+from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation, part_codes
+from .bucket import ADDED, LOST, LOST_SQUARES, PEAK, WORK
 from .lowering import Lowered
 from .pages import SHARE_TERMS, Store
 from .pruning import light_cone, project
@@ -46,6 +46,7 @@ class SparsePlan:
         self._state = state
         start = None if state is None else state.product_table
         self._on_product = start is not None
+        self._marginals: np.ndarray | None = None
         schedule = schedule._replace(strings=self._narrowed(schedule.strings))
         if start is not None:
             leading = [
@@ -74,8 +75,10 @@ class SparsePlan:
         control: Control,
         budget: Budget,
         ghosts: bool = False,
+        adds_back: bool = False,
     ) -> tuple[Sweep, Position]:
         """Set up a sweep of the observable with these coefficients."""
+        initial = self._initial_marginals(slot_angles, control) if adds_back else None
         angles, ranking = self.schedule.angles.bind(slot_angles), None
         if truncation.ranked and self._on_product:
             table = self._table(slot_angles)
@@ -83,7 +86,7 @@ class SparsePlan:
             if len(slot_angles):  # a leading rotation by zero still has a derivative
                 tilts[self._led] = np.maximum(tilts[self._led], 0.05)
             ranking = Ranking(self.schedule, angles, tilts)
-        sweep = Sweep(self._hashed, angles, truncation, ranking, control, budget, ghosts)
+        sweep = Sweep(self._hashed, angles, truncation, ranking, control, budget, ghosts, initial)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
     def evaluate(
@@ -95,9 +98,18 @@ class SparsePlan:
         budget: Budget,
     ) -> Outcome:
         """Propagate the observable, and evaluate it on the state."""
-        sweep, position = self.start(coeffs, slot_angles, truncation, control, budget)
+        adds_back = truncation != Truncation() and not truncation.seed
+        sweep, position = self.start(
+            coeffs, slot_angles, truncation, control, budget, adds_back=adds_back
+        )
         parts, standard_error = self._read(sweep, sweep.finish(position), slot_angles, control)
-        return self._outcome(sweep, parts, standard_error)
+        outcome = self._outcome(sweep, parts, standard_error)
+        if not (field := sweep.mean_field):
+            return outcome
+        value = float(self._signs * coeffs @ product.expectations(self._keys, field.final))
+        return outcome._replace(
+            add_back=AddBack(*sweep.tally[ADDED:WORK].tolist(), value, field.impurity)
+        )
 
     def propagate(
         self,
@@ -181,6 +193,15 @@ class SparsePlan:
             matrices = self._leading.matrices(slot_angles)[:, :4, :4]
             table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
         return table
+
+    def _initial_marginals(self, slot_angles: np.ndarray, control: Control) -> np.ndarray:
+        """The table of the product state that has the initial state's one-qubit marginals."""
+        if self._on_product:
+            return self._table(slot_angles)
+        if self._marginals is None:
+            assert self._state is not None
+            self._marginals = self._state.marginals(self.qubits, control)
+        return self._marginals
 
     def _final(self, sweep: Sweep, store: Store) -> Terms:
         """All the final terms, if there is also room to read the state with them."""

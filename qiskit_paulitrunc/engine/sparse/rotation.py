@@ -1,25 +1,31 @@
 """A Pauli rotation on a bucket.
 
 An anticommuting term ``P`` becomes ``cos θ P + sin θ i G P``. The work is split into passes over
-lists, each free of branches that depend on the data.
+lists, each free of branches that depend on the data. A pass appends to a list by writing the entry
+in any case, and advancing the list's length only if it belongs there.
+
+The dropped terms that are drawn go into ``likely``, as twice their slot, plus one for the product
+of that slot and the generator; and their coefficients into ``dropped``.
 """
 
 from __future__ import annotations
 
 from ..intrinsics import shifted
 from ..jit import Pointer, subkernel, wide
-from .bucket import LIVE, LOST, LOST_SQUARES, Bucket, append, find, may_hold, sign_of
+from .bucket import LIVE, LOST, LOST_SQUARES, SALT, Bucket, append, find, may_hold, sign_of
 from .rules import (
     ROUNDING,
     Rules,
     add,
     assign,
     keeps,
+    least_drawn,
     lose,
     passes,
     product_rank,
     product_weight,
     record,
+    settle,
 )
 
 
@@ -52,8 +58,9 @@ def match(
 
 
 @subkernel
-def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: float) -> None:
-    """Rotate the terms whose partner has a slot."""
+def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: float) -> int:
+    """Rotate the terms whose partner has a slot. Returns the number of drawn terms."""
+    drawn, salt = wide(0), bucket.counts[SALT]
     coeffs, lost, squares, live = bucket.coeffs, 0.0, 0.0, 0
     for index in range(count):
         one, two = bucket.hits[index], bucket.partners[index]
@@ -68,9 +75,12 @@ def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: floa
             lost += abs(total) * (not kept)
             squares += ranked * ranked * (not kept)
             live += kept
+            bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, total
+            drawn += ranked * (not kept) > least_drawn(rules, bucket.hashes[slot], salt)
     bucket.tally[LOST] += lost
     bucket.tally[LOST_SQUARES] += squares
     bucket.counts[LIVE] += live
+    return drawn
 
 
 @subkernel
@@ -83,8 +93,14 @@ def rotate_singles(
     cos: float,
     sin: float,
     capped: bool,
-) -> None:
-    """Rotate the terms that have no partner, and make those partners that are kept."""
+    drawn: int,
+) -> int:
+    """Rotate the terms that have no partner, and make those partners that are kept.
+
+    Returns:
+        The number of drawn terms, with the ``drawn`` that were listed before.
+    """
+    salt = bucket.counts[SALT]
     coeffs, lost, squares, live, born = bucket.coeffs, 0.0, 0.0, 0, 0
     for index in range(count):
         slot = bucket.singles[index]
@@ -103,6 +119,11 @@ def rotate_singles(
         live -= not kept
         lost += stays * (not kept) + moves * (not made)
         squares += stays_ranked**2 * (not kept) + moves_ranked**2 * (not made)
+        least = least_drawn(rules, bucket.hashes[slot], salt)
+        bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, cos * a
+        drawn += stays_ranked * (not kept) > least
+        bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot + 1, sin * a
+        drawn += moves_ranked * (not made) > rules.quantum - least
     for index in range(born):
         parent = wide(bucket.hits[index])
         child = append(bucket, parent, string, code, product_rank(bucket, rules, parent, string))
@@ -110,6 +131,22 @@ def rotate_singles(
     bucket.tally[LOST] += lost
     bucket.tally[LOST_SQUARES] += squares
     bucket.counts[LIVE] += live + born
+    return drawn
+
+
+@subkernel
+def settle_drawn(bucket: Bucket, rules: Rules, count: int, string: Pointer, code: int) -> None:
+    """Add back the terms that a rotation has drawn, or keep them."""
+    for index in range(count):
+        slot, moved = wide(bucket.likely[index]) >> 1, wide(bucket.likely[index]) & 1
+        coeff, rank = bucket.dropped[index], bucket.ranks[slot]
+        if moved:
+            coeff, rank = coeff * sign_of(bucket, slot), product_rank(bucket, rules, slot, string)
+        coeff *= settle(bucket, rules, slot, string, moved, coeff, rank)
+        if coeff:
+            if moved:
+                slot = append(bucket, slot, string, code, rank)
+            assign(bucket, slot, coeff)
 
 
 @subkernel

@@ -1,4 +1,9 @@
-"""Which terms are kept, and the tape on which a step is recorded for its gradient."""
+"""Which terms are kept, what becomes of the others, and the tape that records it for a gradient.
+
+A dropped term of ranked size ``s`` is *drawn* with probability ``min(1, s / quantum)``, and then
+counts ``max(1, quantum / s)`` times, so that sums over drawn terms are unbiased. A plain run reads
+the drawn terms on the mean-field state, which gives the add-back. A sampled run keeps them.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +11,18 @@ import math
 from typing import NamedTuple
 
 from ..intrinsics import lowest_bit, popcount, scalar, shifted
-from ..jit import Pointer, inlined
-from .bucket import LIVE, LOST, LOST_SQUARES, TAPED, Bucket
+from ..jit import Pointer, inlined, subkernel, wide
+from .bucket import (
+    ADDED,
+    ADDED_SQUARES,
+    ADDED_VARIANCE,
+    LIVE,
+    LOST,
+    LOST_SQUARES,
+    SALT,
+    TAPED,
+    Bucket,
+)
 
 #: A sum this much smaller than its two parts is a rounding error, and counts as zero.
 ROUNDING = 4e-16
@@ -21,6 +36,8 @@ _GHOST_ROUNDING = 1e-11
 #: The floats of a tape entry: two slots, the 2 × 2 matrix applied to them, and the derivatives of
 #: the two results by the operation's angle.
 ENTRY = 8
+#: An odd number whose multiples spread evenly over 64 bits: 2^64 over the golden ratio, signed.
+_GOLDEN = -0x61C8864680B583EB
 
 
 class Rules(NamedTuple):
@@ -31,6 +48,8 @@ class Rules(NamedTuple):
         max_weight: The greatest weight that is kept where weights are truncated.
         ranked: Whether ``reach`` is used.
         reach: For each qubit, the factor that an X or Y there puts on a term's rank.
+        quantum: The ranked size from which a dropped term is always drawn.
+        sampled: Whether drawn terms are kept.
         ghosts: Whether to keep the zero terms that have a derivative.
         tape: Entries of ``ENTRY`` floats.
         tape_capacity: The entries that fit on it, or zero to record nothing.
@@ -40,6 +59,8 @@ class Rules(NamedTuple):
     max_weight: int
     ranked: bool
     reach: Pointer
+    quantum: float
+    sampled: bool
     ghosts: bool
     tape: Pointer
     tape_capacity: int
@@ -112,6 +133,55 @@ def lose(bucket: Bucket, coeff: float, rank: float) -> None:
 
 
 @inlined
+def salt_draws(bucket: Bucket, number: int) -> None:
+    """Make the next draws independent of those under any other number."""
+    mixed = (number + 1) * _GOLDEN
+    mixed = (mixed ^ mixed >> 29) * _GOLDEN
+    bucket.counts[SALT] = (mixed ^ mixed >> 32) * _GOLDEN
+
+
+@inlined
+def least_drawn(rules: Rules, code: int, salt: int) -> float:
+    """The size past which the term with this hash is drawn: uniform from 0 to the quantum."""
+    return rules.quantum * (0.5 + 2.0**-64 * ((wide(code) ^ salt) * _GOLDEN + salt))
+
+
+@subkernel
+def _add_back(
+    key: Pointer, string: Pointer, flip: int, words: int, table: Pointer, tally: Pointer,
+    coeff: float, copies: float,
+) -> None:  # fmt: skip
+    value = coeff
+    for word in range(words):
+        x, z = key[word] ^ string[word] & flip, key[words + word] ^ string[words + word] & flip
+        support, rows = x | z, shifted(table, 256 * word)
+        while support:
+            bit = lowest_bit(support)
+            support &= support - 1
+            value *= rows[4 * bit + (x >> bit & 1) + 2 * (z >> bit & 1)]
+    tally[ADDED] += copies * value
+    tally[ADDED_SQUARES] += copies * value**2
+    tally[ADDED_VARIANCE] += copies * (copies - 1) * value**2
+
+
+@inlined
+def settle(
+    bucket: Bucket, rules: Rules, slot: int, string: Pointer, moved: int, coeff: float, rank: float
+) -> float:
+    """Deal with a drawn term: a slot's key, times ``string`` if ``moved`` is 1.
+
+    Returns:
+        The factor with which the term is kept, which is zero unless the run is sampled.
+    """
+    copies = max(1.0, rules.quantum / (abs(coeff) * rank))
+    if rules.sampled:
+        return copies
+    key, words = shifted(bucket.keys, slot * bucket.width), bucket.width // 2
+    _add_back(key, string, -wide(moved), words, bucket.mean_field, bucket.tally, coeff, copies)
+    return 0.0
+
+
+@inlined
 def assign(bucket: Bucket, slot: int, coeff: float) -> None:
     """Set a coefficient, and keep count of the terms alive."""
     bucket.counts[LIVE] += int(coeff != 0) - int(bucket.coeffs[slot] != 0)
@@ -137,8 +207,11 @@ def scale(bucket: Bucket, rules: Rules, slot: int, factor: float) -> None:
 @inlined
 def drop(bucket: Bucket, rules: Rules, slot: int) -> None:
     """Truncate a term."""
-    lose(bucket, bucket.coeffs[slot], bucket.ranks[slot])
-    scale(bucket, rules, slot, 0.0)
+    coeff, rank, factor = bucket.coeffs[slot], bucket.ranks[slot], 0.0
+    lose(bucket, coeff, rank)
+    if abs(coeff) * rank > least_drawn(rules, bucket.hashes[slot], bucket.counts[SALT]):
+        factor = settle(bucket, rules, slot, bucket.keys, wide(0), coeff, rank)
+    scale(bucket, rules, slot, factor)
 
 
 @inlined

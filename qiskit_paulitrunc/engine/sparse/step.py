@@ -24,8 +24,8 @@ from .bucket import (
 )
 from .channels import cut, damp, mark_acting_on_all, mark_probed, transfer
 from .pages import PAGE_ROWS, free_rows, linear_hash, read_rows, write_rows
-from .rotation import match, rotate_for_gradient, rotate_pairs, rotate_singles
-from .rules import ENTRY, Rules, drop_if_small
+from .rotation import match, rotate_for_gradient, rotate_pairs, rotate_singles, settle_drawn
+from .rules import ENTRY, Rules, drop_if_small, salt_draws
 from .schedule import CUT, DAMP, ROTATE_CAPPED, TRANSFER_1
 
 #: Why ``run_buckets`` returned.
@@ -38,7 +38,8 @@ class Operations(NamedTuple):
     """A schedule's arrays at given angles.
 
     ``turns[op]`` is the cosine and sine of a rotation, or starts with the factor of a ``DAMP``.
-    ``codes`` holds the hash of each string under ``hash_table``.
+    ``codes`` holds the hash of each string under ``hash_table``. The last three are the log of the
+    ``MeanField``, or empty.
     """
 
     kinds: np.ndarray
@@ -51,6 +52,9 @@ class Operations(NamedTuple):
     turns: np.ndarray
     hash_table: np.ndarray
     codes: np.ndarray
+    log_ends: np.ndarray
+    log_qubits: np.ndarray
+    log_rows: np.ndarray
 
 
 class Step(NamedTuple):
@@ -58,6 +62,9 @@ class Step(NamedTuple):
 
     Attributes:
         reach: (qubits, 2) The factor of an X or Y on a rank, and its inverse; or empty.
+        mean_field: (qubits, 4) The mean-field state at ``start``; or empty.
+        quantum: As in ``Rules``.
+        seed: That of a sampled run, from one up; or zero.
         room: The slots that a bucket first gets for each of its terms.
         may_end_early: Whether a full bucket, the only one, ends the step where it is.
         frees: Whether the input's pages are freed.
@@ -68,6 +75,9 @@ class Step(NamedTuple):
     threshold: float
     max_weight: int
     reach: np.ndarray
+    mean_field: np.ndarray
+    quantum: float
+    seed: int
     room: float
     ghosts: bool
     may_end_early: bool
@@ -124,8 +134,10 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
             variable = pointer(ops.slots)[op] >= 0
             rotate_for_gradient(bucket, rules, counts, string, code, cos, sin, capped, variable)
         else:
-            rotate_pairs(bucket, rules, counts[0], cos, sin)
-            rotate_singles(bucket, rules, counts[1], string, code, cos, sin, capped)
+            drawn = rotate_pairs(bucket, rules, counts[0], cos, sin)
+            drawn = rotate_singles(bucket, rules, counts[1], string, code, cos, sin, capped, drawn)
+            if drawn:
+                settle_drawn(bucket, rules, drawn, string, code)
     elif kind == DAMP:
         damp(bucket, rules, count, cos)
     elif kind == CUT:
@@ -195,9 +207,18 @@ def _take_through(
     bucket: Bucket, rules: Rules, ops: Operations, step: Step, marks: Pointer, stop: Pointer
 ) -> tuple[int, int]:
     """Apply a step's operations. Returns a status, and the first operation that is not done."""
+    for entry in range(step.mean_field.size):
+        bucket.mean_field[entry] = pointer(step.mean_field)[entry]
     if rules.ranked:
+        salt_draws(bucket, (step.seed << 32) - step.start - 2)
         _rank_terms(bucket, rules)
     for op in range(step.start, step.end):
+        salt_draws(bucket, (step.seed << 32) + op)
+        if len(step.mean_field):  # take the state back to before the operation
+            for entry in range(pointer(ops.log_ends)[op + 1], pointer(ops.log_ends)[op]):
+                row = shifted(bucket.mean_field, 4 * pointer(ops.log_qubits)[entry])
+                for letter in range(1, 4):
+                    row[letter] = pointer(ops.log_rows)[4 * entry + letter]
         if rules.tape_capacity:
             marks[op - step.start] = bucket.counts[TAPED]
         status = STOPPED if stop[0] else _apply(bucket, rules, ops, op)
@@ -242,6 +263,8 @@ def run_buckets(
         step.max_weight,
         len(step.reach) > 0,
         pointer(step.reach),
+        step.quantum,
+        step.seed > 0,
         step.ghosts,
         pointer_at(wide(scratch.tape.ctypes.data) + 8 * num_ops, np.float64),
         max(0, (len(scratch.tape) - num_ops - 2 * scratch.capacity - 1) // ENTRY),

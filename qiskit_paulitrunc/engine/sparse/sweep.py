@@ -10,10 +10,12 @@ import numpy as np
 
 from ..control import Control, OverBudget
 from ..paulis import Terms
+from ..states.product import expectations
 from ..transfer import cosines_and_sines
 from ..truncation import Budget, Truncation
-from .bucket import LOST, LOST_SQUARES, PEAK, WORK
+from .bucket import ADDED, ADDED_SQUARES, LOST, LOST_SQUARES, PEAK, TALLY_SIZE, WORK
 from .dispatch import Overgrown, Rewind, power_of_two, run_step
+from .mean_field import MeanField
 from .pages import Partition, Pool, Store
 from .ranking import Ranking
 from .rules import SMALLEST_REAL
@@ -33,7 +35,13 @@ _FLOOR = 0.2
 _TIE = 1e-12
 #: The ghosts that a gradient may hold beside ``max_terms``, on top of a few times that limit.
 _SPARE_GHOSTS = 100_000
-_NO_REACH = np.empty((0, 2))
+#: With this many terms or fewer, every dropped term is added back. With more, a share is drawn.
+_UNDRAWN_TERMS = 2000
+#: The quantum of those draws: as a multiple of the threshold, or else of a typical coefficient.
+_QUANTUM, _QUANTUM_BY_WEIGHT = 2.0, 3.0
+#: A quantum that no term reaches.
+_NEVER = 1e300
+_NO_REACH, _NO_TABLE, _NO_INDICES = np.empty((0, 2)), np.empty((0, 4)), np.empty(0, dtype=np.int64)
 
 
 class Position(NamedTuple):
@@ -56,6 +64,7 @@ class Sweep:
     Steps depend only on the terms and the schedule, never on the threads.
 
     Attributes:
+        mean_field: The state that dropped terms are read on, if ``initial`` gave its start.
         tally: Totals, laid out like ``Bucket.tally``.
         cuts: Under ``max_terms``, the operation before which each cut was made, and the floor on
             the way there. A sweep with ghosts follows those of the plain one, since its own would
@@ -71,17 +80,24 @@ class Sweep:
         control: Control,
         budget: Budget,
         ghosts: bool = False,
+        initial: np.ndarray | None = None,
     ) -> None:
         schedule, width = hashed.schedule, hashed.schedule.strings.shape[1]
         turns = cosines_and_sines(angles)
         np.copyto(turns[:, 0], angles, where=schedule.kinds == DAMP)
         self.num_ops = len(angles)
         self.pool = Pool(width, control)
-        self.tally = np.zeros(4)
+        self.tally = np.zeros(TALLY_SIZE)
         self.cuts: list[tuple[int, float]] = []
         self._floors: dict[int, float] = {}
+        self.mean_field, log = None, (_NO_INDICES, _NO_INDICES, _NO_TABLE)
+        if initial is not None:
+            self.mean_field = field = MeanField(schedule, turns, initial, control)
+            self.pool.set_aside(field.num_bytes)
+            log = field.ends, field.qubits, field.rows
+        self._norm = 0.0
         self._operations = Operations(
-            *schedule[:6], schedule.angles.slots, turns, key_hash(width), hashed.codes
+            *schedule[:6], schedule.angles.slots, turns, key_hash(width), hashed.codes, *log
         )
         self._hashed = hashed
         self._truncation = truncation
@@ -92,8 +108,9 @@ class Sweep:
 
     def begin(self, terms: Terms) -> Position:
         """Truncate the observable by its coefficients, and store it."""
-        if self._truncation.min_abs_coeff and not self._truncation.ranked:
-            terms = self._without(terms, np.abs(terms.coeffs) < self._truncation.min_abs_coeff)
+        truncation, self._norm = self._truncation, float(np.linalg.norm(terms.coeffs))
+        if truncation.min_abs_coeff and not truncation.ranked and not truncation.seed:
+            terms = self._without(terms, np.abs(terms.coeffs) < truncation.min_abs_coeff, 0)
         position = self._stored(terms, self._truncation.max_terms, 0, 1.0, self.num_ops)
         self.tally[PEAK] = position.store.count()
         return position
@@ -221,7 +238,7 @@ class Sweep:
     def _stored(
         self, terms: Terms, most: int | None, start: int, growth: float, stride: int
     ) -> Position:
-        terms, edge = self._largest(terms, most)
+        terms, edge = self._largest(terms, most, start)
         self._floors.setdefault(start, _FLOOR * edge)
         self._control.check()
         store = self.pool.new_store(self._partition(start, len(terms.keys), start + stride))
@@ -229,18 +246,33 @@ class Sweep:
         return Position(store, start, growth, stride)
 
     def _step(self, position: Position, end: int, may_end_early: bool, frees: bool) -> Step:
-        truncation = self._truncation
+        truncation, start = self._truncation, position.start
+        threshold = max(truncation.min_abs_coeff, self._floors.get(start, 0.0))
         return Step(
-            position.start,
-            end,
-            max(truncation.min_abs_coeff, self._floors.get(position.start, 0.0), 1e-290),
-            2**62 if truncation.max_weight is None else truncation.max_weight,
-            self._ranking.reach(position.start) if self._ranking else _NO_REACH,
-            8.0 if may_end_early else 2 * position.growth,
-            self._ghosts,
-            may_end_early,
-            frees,
+            start=start,
+            end=end,
+            threshold=max(threshold, 1e-290),
+            max_weight=2**62 if truncation.max_weight is None else truncation.max_weight,
+            reach=self._ranking.reach(start) if self._ranking else _NO_REACH,
+            mean_field=self.mean_field.table(start) if self.mean_field else _NO_TABLE,
+            quantum=self._quantum(threshold, position.store.count()),
+            seed=truncation.seed,
+            room=8.0 if may_end_early else 2 * position.growth,
+            ghosts=self._ghosts,
+            may_end_early=may_end_early,
+            frees=frees,
         )
+
+    def _quantum(self, threshold: float, count: int) -> float:
+        """``Rules.quantum`` for a step that starts with ``count`` terms."""
+        if self._truncation.seed:
+            return threshold
+        if not self.mean_field:
+            return _NEVER
+        typical = _QUANTUM * threshold
+        if self._truncation.max_weight is not None:
+            typical = max(typical, _QUANTUM_BY_WEIGHT * self._norm / math.sqrt(count))
+        return typical * max(0.0, 1 - math.sqrt(_UNDRAWN_TERMS / count))
 
     def _balance(self, position: Position, limit: int) -> None:
         """Sort the terms anew while their buckets are too few or too uneven to share out."""
@@ -269,7 +301,7 @@ class Sweep:
     def _single_bucket(self) -> Partition:
         return Partition(self.num_ops, 1, self._operations.hash_table)
 
-    def _largest(self, terms: Terms, most: int | None) -> tuple[Terms, float]:
+    def _largest(self, terms: Terms, most: int | None, start: int) -> tuple[Terms, float]:
         """The ``most`` largest terms, and the largest size dropped. Ties go by key."""
         excess = len(terms.coeffs) - (most or len(terms.coeffs))
         if excess <= 0:
@@ -283,9 +315,16 @@ class Sweep:
         dropped = sizes < edge * (1 - _TIE)
         tied = np.flatnonzero(~dropped & (sizes <= edge * (1 + _TIE)))
         dropped[tied[np.lexsort(terms.keys[tied].T)[: excess - dropped.sum()]]] = True
-        return self._without(terms, dropped), float(edge)
+        return self._without(terms, dropped, start), float(edge)
 
-    def _without(self, terms: Terms, dropped: np.ndarray) -> Terms:
-        self.tally[LOST] += np.abs(terms.coeffs[dropped]).sum()
-        self.tally[LOST_SQUARES] += np.square(terms.coeffs[dropped]).sum()
+    def _without(self, terms: Terms, dropped: np.ndarray, start: int) -> Terms:
+        """Drop some terms before operation ``start``."""
+        coeffs = terms.coeffs[dropped]
+        self.tally[LOST] += np.abs(coeffs).sum()
+        self.tally[LOST_SQUARES] += np.square(coeffs).sum()
+        if self.mean_field and len(coeffs):
+            keys = terms.keys.compress(dropped, axis=0)
+            coeffs *= expectations(keys, self.mean_field.table(start))
+            self.tally[ADDED] += coeffs.sum()
+            self.tally[ADDED_SQUARES] += np.square(coeffs).sum()
         return Terms(terms.keys.compress(~dropped, axis=0), terms.coeffs[~dropped])

@@ -60,6 +60,19 @@ class State(ABC):
         """
         return np.zeros((0, 2 * num_words(self.num_qubits)), dtype=np.int64)
 
+    def marginals(self, qubits: np.ndarray, control: Control) -> np.ndarray:
+        """The expectation value of each letter on some qubits, of shape (qubits, 4)."""
+        words, rows = num_words(self.num_qubits), np.arange(len(qubits))
+        keys = np.zeros((len(qubits), 3, 2 * words), dtype=np.int64)
+        for letter in (1, 2, 3):
+            keys[rows, letter - 1, qubits >> 6] = (letter & 1) << (qubits & 63)
+            keys[rows, letter - 1, words + (qubits >> 6)] = (letter >> 1) << (qubits & 63)
+        terms = Terms(keys.reshape(-1, 2 * words), np.ones(3 * len(qubits)))
+        bloch = self.read(terms, control).expectations.reshape(-1, 3)
+        # A state known from samples can show a Bloch vector that is too long.
+        bloch = bloch / np.maximum(np.linalg.norm(bloch, axis=1, keepdims=True), 1)
+        return np.hstack([np.ones((len(qubits), 1)), bloch])
+
     def padded(self, num_qubits: int) -> State:
         """The state with more qubits after its own, each in ``|0>``."""
         return _Padded(self, num_qubits)
