@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import copy
+import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 from functools import partial
@@ -12,46 +13,70 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPubLike
 
-from ._execution.couriers import is_dask
-from ._execution.distribution import checked_executor
 from ._execution.reports import describe, heavy_term_warnings, limit_warnings
 from ._execution.scheduling import estimates_by_pub
 from ._execution.solver import Solver
-from ._inputs.arguments import (
-    explicit_truncation,
-    layer_rule,
-    memory_limit,
-    method_choice,
-    progress_choice,
-    real_number,
-    switch,
-    thread_count,
-)
+from ._inputs.arguments import real_number, thread_count
+from ._inputs.option_names import flattened, no_backend_message
+from ._inputs.options import Options, OptionStore
 from ._inputs.pubs import Pub, read_pubs
-from ._inputs.states import as_state
-from .compile.cache import CircuitCache
-from .compile.noise import Noise, backend_noise_model, copied_model
+from ._inputs.settings import DEFAULTS, Settings, is_same
+from .compile.noise import backend_noise_model
 from .engine.truncation import Estimate
 from .job import Job, Session
+
+__all__ = ["PauliTruncEstimator"]
+
+#: The estimator's only attribute, under a name that no subclass would choose.
+_STORE = "_paulitrunc_store"
+#: The settings that change a value. An attribute that only seems to set one gets a warning.
+_DECISIVE = DEFAULTS.keys() - {"max_memory_mb", "num_threads", "executor", "shard", "progress"}
+
+
+class _Option:
+    """Reads an option. Unlike a property, it gives way to an instance's own attribute."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        if estimator is None:
+            return self
+        if _STORE not in vars(estimator):
+            raise AttributeError(f"{self._name} is not set before PauliTruncEstimator.__init__.")
+        options = Options(vars(estimator)[_STORE])
+        return options if self._name == "options" else getattr(options, self._name)
 
 
 class PauliTruncEstimator(BaseEstimatorV2):
     """Estimates ``Tr(O U ρ U†)`` by propagating ``O`` backward as a truncated sum of Paulis.
 
     Each result has ``evs``, ``stds`` (the likely size of the truncation error) and
-    ``error_bounds`` (its guaranteed limit). With ``max_weight``, ``min_abs_coeff`` or
-    ``max_terms`` set, exactly that truncation runs and precision plays no part. With none set, a
+    ``error_bounds`` (its guaranteed limit). With ``max_weight``, ``min_abs_coeff``, ``max_terms``
+    or ``max_bond`` set, exactly that truncation runs and precision plays no part. With none set, a
     cheap problem is done exactly and any other is refined until ``stds`` meets the precision.
+
+    Each setting can be read and assigned later, as ``estimator.name`` or
+    ``estimator.options.name``. It is checked at once, and is in force from the next run. In the
+    methods of a subclass, ``self.name = ...`` makes an attribute of the subclass's own, and
+    ``self.options.name = ...`` changes the setting.
 
     Args:
         max_weight: Drop Pauli strings on more qubits than this, after each layer.
         min_abs_coeff: Drop terms with a smaller coefficient.
         max_terms: Keep at most this many terms, the largest.
+        max_bond: Take the state forward in a tensor network of this bond, to meet the observable.
+        method: ``"automatic"`` may also take the state forward. ``"pauli"`` only ever propagates
+            the observable.
         truncate_at: The layers of ``max_weight``: two-qubit ``"blocks"``, or what ``"barriers"``
             mark.
         default_precision: The precision of pubs and runs that give none. Zero asks for the exact
             value.
-        noise_model: A ``qiskit_aer.noise.NoiseModel``, which is copied.
+        noise_model: A ``qiskit_aer.noise.NoiseModel``, or noise that IBM's noise learner gave. It
+            is copied.
         readout_error: Whether the noise model's readout errors apply too.
         initial_state: A label such as ``"01+-rl"``, an array of Bloch vectors, a
             ``StabilizerState``, ``Statevector``, ``DensityMatrix`` or ``ShadowState``. It is
@@ -61,20 +86,60 @@ class PauliTruncEstimator(BaseEstimatorV2):
         num_threads: The threads of a job. The default is the cores that the process may use, or
             one thread for each task on an executor.
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` to spread values over.
-            It is left behind when the estimator is pickled or copied.
+            It is left behind when the estimator is pickled, copied or forked.
+        shard: Whether to spread one operator over the workers of a Dask ``Client``. A pickle or a
+            copy has no executor, and runs unsharded.
         progress: Whether to show a progress bar. By default long runs show one in a terminal or
             a notebook.
-        method: ``"automatic"``, or ``"pauli"`` to only ever propagate the observable.
-        max_bond: Take the state forward in a tensor network of this bond, to meet the observable.
-        shard: Whether to spread one operator over the workers of a Dask ``Client``.
+        options: A dict of these settings, or the options of Qiskit's, Aer's or IBM's estimator. A
+            noise model among them applies. Those that only shots or a device need have no effect,
+            and get one warning.
+        **other_options: Such options as keywords, for example ``seed``.
+
+    Raises:
+        TypeError: If a name is unknown, a value has the wrong type, or a backend is passed. For a
+            backend, use :meth:`from_backend`.
+        ValueError: If a value is out of range, or the settings do not go together.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc import PauliTruncEstimator
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.ry(0.7, 0), circuit.cx(0, 1)
+        >>> estimator = PauliTruncEstimator()
+        >>> result = estimator.run([(circuit, ["IZ", "XX"])]).result()
+        >>> result[0].data.evs.round(4).tolist()
+        [0.7648, 0.6442]
+        >>> estimator.options.max_weight = 4
+        >>> estimator.max_weight
+        4
     """
+
+    options = _Option("Every setting, as attributes and as a dict, with ``update(**settings)``.")
+    max_weight = _Option("The most qubits of a Pauli string that is kept, or ``None``.")
+    min_abs_coeff = _Option("The smallest coefficient that is kept, or ``None``.")
+    max_terms = _Option("The most terms that are kept, or ``None``.")
+    max_bond = _Option("The bond of the tensor network, or ``None``.")
+    method = _Option('``"automatic"`` or ``"pauli"``.')
+    truncate_at = _Option('The layers of ``max_weight``: ``"blocks"`` or ``"barriers"``.')
+    default_precision = _Option("The precision of pubs and runs that give none.")
+    noise_model = _Option("A copy of the noise model. To change the noise, assign one.")
+    readout_error = _Option("Whether readout errors apply.")
+    initial_state = _Option("A copy of the initial state. To change the state, assign one.")
+    max_memory_mb = _Option("The memory limit of a job in mebibytes, or ``None``.")
+    num_threads = _Option("The threads of a job, or ``None``.")
+    executor = _Option("The executor or Dask client, or ``None``.")
+    shard = _Option("Whether one operator is spread over the workers of the Dask client.")
+    progress = _Option("Whether a progress bar shows, or ``None`` on long, watched runs only.")
 
     def __init__(
         self,
-        *,
+        *refused: None,
         max_weight: int | None = None,
         min_abs_coeff: float | None = None,
         max_terms: int | None = None,
+        max_bond: int | None = None,
+        method: str = "automatic",
         truncate_at: str = "blocks",
         default_precision: float = 1e-3,
         noise_model: Any = None,
@@ -83,79 +148,39 @@ class PauliTruncEstimator(BaseEstimatorV2):
         max_memory_mb: float | None = None,
         num_threads: int | None = None,
         executor: Any = None,
-        progress: bool | None = None,
-        method: str = "automatic",
-        max_bond: int | None = None,
         shard: bool = False,
+        progress: bool | None = None,
+        options: Any = None,
+        **other_options: Any,
     ) -> None:
-        if readout_error not in (True, False):
-            raise TypeError(f"readout_error must be True or False, not {readout_error!r}.")
-        if readout_error and noise_model is None:
-            raise ValueError("readout_error=True needs a noise_model that has readout errors.")
-        self._solver = Solver(
-            explicit_truncation(max_weight, min_abs_coeff, max_terms, max_bond),
-            layer_rule(truncate_at),
-            None if initial_state is None else as_state(initial_state),
-            memory_limit(max_memory_mb),
-            method_choice(method),
-            switch(shard, "shard"),
-        )
-        if max_bond is not None and method == "pauli":
-            raise ValueError("max_bond asks for a tensor network, which method='pauli' rules out.")
-        for name, value in (("max_terms", max_terms), ("max_bond", max_bond)):
-            if shard and value is not None:
-                raise ValueError(f"shard=True does not work with {name}. Leave out one of them.")
-        if shard and not is_dask(executor):
-            raise ValueError("shard=True needs a dask.distributed.Client as the executor.")
-        noise = None if noise_model is None else Noise(noise_model, bool(readout_error))
-        self._circuits = CircuitCache(noise)
-        self._default_precision = real_number(default_precision, "default_precision")
-        self._num_threads = None if num_threads is None else thread_count(num_threads)
-        self._executor = checked_executor(executor)
-        self._progress = progress_choice(progress)
-        self._options: dict[str, Any] = {
-            "max_weight": max_weight,
-            "min_abs_coeff": min_abs_coeff,
-            "max_terms": max_terms,
-            "truncate_at": truncate_at,
-            "default_precision": self._default_precision,
-            "noise_model": None if noise_model is None else copied_model(noise_model),
-            "readout_error": bool(readout_error),
-            "initial_state": copy.deepcopy(initial_state),
-            "max_memory_mb": max_memory_mb,
-            "num_threads": num_threads,
-            "progress": progress,
-            "method": method,
-            "max_bond": max_bond,
-        }
+        arguments = locals()
+        if refused:
+            raise TypeError(no_backend_message("positional argument, such as a backend"))
+        keywords = {name: arguments[name] for name in DEFAULTS} | other_options
+        store = OptionStore()
+        store.assign([*flattened((), keywords), *flattened((), options)])
+        self.__dict__[_STORE] = store
+        for name in DEFAULTS.keys() & self.__dict__.keys():  # a subclass set these before this call
+            if is_same(self.__dict__[name], store.settings.values[name]):
+                del self.__dict__[name]
 
     @classmethod
     def from_backend(cls, backend: Any, **options: Any) -> PauliTruncEstimator:
-        """An estimator with a backend's noise, as Aer models it. It takes transpiled circuits."""
+        """An estimator with a backend's noise, as Aer models it. It takes transpiled circuits.
+
+        Args:
+            backend: A ``BackendV2``. An ``AerSimulator`` gives its own noise model.
+            **options: Any arguments of the constructor but a noise model.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            TypeError: If ``backend`` is no backend, or a noise model is given too.
+        """
         if "noise_model" in options:
             raise TypeError("from_backend takes its noise from the backend; leave out noise_model.")
         return cls(noise_model=backend_noise_model(backend), **options)
-
-    @property
-    def default_precision(self) -> float:
-        """The precision of pubs and runs that give none."""
-        return self._default_precision
-
-    @property
-    def noise_model(self) -> Any:
-        """A copy of the noise model, as it was when the estimator was made."""
-        model = self._options["noise_model"]
-        return None if model is None else copied_model(model)
-
-    @property
-    def readout_error(self) -> bool:
-        """Whether readout errors apply."""
-        return self._options["readout_error"]
-
-    @property
-    def initial_state(self) -> Any:
-        """A copy of the initial state, as it was when the estimator was made."""
-        return copy.deepcopy(self._options["initial_state"])
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -166,52 +191,147 @@ class PauliTruncEstimator(BaseEstimatorV2):
             pubs: Tuples of a circuit, observables, and optionally parameter values and a
                 precision.
             precision: The precision of the pubs that give none.
+
+        Returns:
+            The running job. Its result has one ``PubResult`` for each pub.
+
+        Raises:
+            TypeError: If a pub or the precision has the wrong type.
+            ValueError: If the parts of a pub do not fit together, or a circuit has an instruction
+                that cannot be simulated.
         """
-        return Job(partial(self._estimate, self._read(pubs, precision)), self._session())
+        settings = settings_of(self)
+        read = checked_pubs(settings, pubs, precision)
+        return Job(partial(_estimate, settings, read), new_session(settings))
 
-    def __getstate__(self) -> dict[str, dict[str, Any]]:
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Change a setting, unless the name is one of a subclass's own attributes."""
+        store, own = self.__dict__.get(_STORE), self.__dict__
+        is_option = isinstance(inspect.getattr_static(type(self), name, None), _Option)
+        if store is None:
+            super().__setattr__(name, value)
+        elif _is_assigning_to_itself(self):
+            # A subclass that repeats a setting needs no attribute for it, which would go stale.
+            if is_option and name != "options" and is_same(value, store.settings.values[name]):
+                own.pop(name, None)
+            else:
+                super().__setattr__(name, value)
+        elif is_option and (name not in own or type(self) is PauliTruncEstimator):
+            Options(store).update(value if name == "options" else {name: value})
+            own.pop(name, None)
+        else:
+            if not hasattr(type(self), name) and name not in own:
+                _warn_if_misspelt(store, name)
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
         """The options and what a subclass added, so that a pickle outlives these internals."""
-        own = vars(PauliTruncEstimator())
-        added = {name: value for name, value in vars(self).items() if name not in own}
-        return {"options": self._options, "attributes": added}
+        attributes = dict(self.__dict__)
+        store = attributes.pop(_STORE)
+        return {
+            "options": store.settings.portable(),
+            "unused": dict(store.unused),
+            "warned": sorted(store.warned),
+            "attributes": attributes,
+        }
 
-    def __setstate__(self, state: dict[str, dict[str, Any]]) -> None:
-        PauliTruncEstimator.__init__(self, **state["options"])
+    def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state["attributes"])
+        PauliTruncEstimator.__init__(self, **state["options"])
+        store = self.__dict__[_STORE]
+        store.unused, store.warned = dict(state.get("unused", {})), set(state.get("warned", ()))
 
-    def _read(self, pubs: Iterable[Any], precision: float | None) -> list[Pub]:
-        """Snapshots of pubs, with the warnings that are known before they run."""
-        if precision is None:
-            precision = self._default_precision
-        read = read_pubs(pubs, real_number(precision, "precision"), self._circuits)
-        messages: list[str] = []
-        for pub in read:
-            if self._solver.state is not None:
-                self._solver.state.check_width(pub.compiled.num_qubits)
-            messages += pub.warnings
-            messages += heavy_term_warnings(pub.observables, self._solver.truncation)
-        for message in dict.fromkeys(messages):
-            warnings.warn(message, stacklevel=3)
-        return read
 
-    def _session(self) -> Session:
-        return Session(thread_count(self._num_threads), self._progress)
+def _is_assigning_to_itself(estimator: PauliTruncEstimator) -> bool:
+    """Whether the assignment under way is ``self.name = ...`` in a method of a subclass.
 
-    def _estimate(self, pubs: list[Pub], session: Session) -> PrimitiveResult:
-        found = estimates_by_pub(self._solver, pubs, session, self._executor, self._num_threads)
-        for pub, (estimates, order) in zip(pubs, found, strict=True):
-            session.finished.append(self._result(pub, estimates, order))
-            session.warnings += limit_warnings(estimates, pub.precision)
-        return PrimitiveResult(list(session.finished), metadata={"version": 2})
+    Subclasses keep their own data under names such as ``method``, ``progress`` and ``options``.
+    Only the place of an assignment tells that from a user's wish to change a setting.
+    """
+    if type(estimator) is PauliTruncEstimator:
+        return False
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back
+    while frame and frame.f_code.co_name == "__setattr__":
+        frame = frame.f_back
+    return frame is not None and frame.f_locals.get("self") is estimator
 
-    def _result(self, pub: Pub, estimates: list[Estimate], order: np.ndarray) -> PubResult:
-        table = np.array([estimate[:3] for estimate in estimates], dtype=float).reshape(-1, 3)
-        evs, stds, bounds = (column[order].reshape(pub.rows.shape) for column in table.T)
-        return PubResult(
-            DataBin(evs=evs, stds=stds, error_bounds=bounds, shape=evs.shape),
-            metadata={
-                "target_precision": pub.precision,
-                "circuit_metadata": pub.circuit_metadata,
-                **describe(estimates, self._solver.truncation, self._solver.truncate_at),
-            },
+
+def _warn_if_misspelt(store: OptionStore, name: str) -> None:
+    """Any attribute may be put on an estimator, so a likely slip is a warning and no error."""
+    close = difflib.get_close_matches(name, DEFAULTS, n=1, cutoff=0.8)
+    if close and not name.startswith("_"):
+        store.warn_once(
+            name, f"'{name}' is no setting and has no effect. Did you mean '{close[0]}'?"
         )
+
+
+def settings_of(estimator: PauliTruncEstimator) -> Settings:
+    """The settings for the next run. Warns of attributes that look like settings and are not."""
+    store: OptionStore = vars(estimator)[_STORE]
+    settings = store.settings.in_this_process()
+    for name in sorted(_DECISIVE & vars(estimator).keys() - store.warned):
+        own, setting = vars(estimator)[name], settings.values[name]
+        if name in ("noise_model", "initial_state"):  # the setting is a copy
+            differs = (own is None) != (setting is None)
+        else:
+            differs = _is_valid(settings, name, own) and own != setting
+        if differs:
+            store.warn_once(
+                name,
+                f"This {type(estimator).__name__} has its own attribute {name}, which does not "
+                f"change the setting of that name. To change it, pass {name} to "
+                f"PauliTruncEstimator.__init__, or assign options.{name}.",
+            )
+    return settings
+
+
+def _is_valid(settings: Settings, name: str, value: Any) -> bool:
+    try:
+        settings.changed({name: value})
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def checked_pubs(settings: Settings, pubs: Iterable[Any], precision: float | None) -> list[Pub]:
+    """Snapshots of pubs, with the warnings that are known before they run."""
+    if precision is None:
+        precision = settings.values["default_precision"]
+    read = read_pubs(pubs, real_number(precision, "precision"), settings.circuits)
+    messages: list[str] = []
+    for pub in read:
+        if settings.solver.state is not None:
+            settings.solver.state.check_width(pub.compiled.num_qubits)
+        messages += pub.warnings
+        messages += heavy_term_warnings(pub.observables, settings.solver.truncation)
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, stacklevel=3)
+    return read
+
+
+def new_session(settings: Settings) -> Session:
+    """The threads and the progress bar of one job."""
+    return Session(thread_count(settings.values["num_threads"]), settings.values["progress"])
+
+
+def _estimate(settings: Settings, pubs: list[Pub], session: Session) -> PrimitiveResult:
+    executor, num_threads = settings.values["executor"], settings.values["num_threads"]
+    found = estimates_by_pub(settings.solver, pubs, session, executor, num_threads)
+    for pub, (estimates, order) in zip(pubs, found, strict=True):
+        session.finished.append(_result(settings.solver, pub, estimates, order))
+        session.warnings += limit_warnings(estimates, pub.precision)
+    return PrimitiveResult(list(session.finished), metadata={"version": 2})
+
+
+def _result(solver: Solver, pub: Pub, estimates: list[Estimate], order: np.ndarray) -> PubResult:
+    table = np.array([estimate[:3] for estimate in estimates], dtype=float).reshape(-1, 3)
+    evs, stds, bounds = (column[order].reshape(pub.rows.shape) for column in table.T)
+    return PubResult(
+        DataBin(evs=evs, stds=stds, error_bounds=bounds, shape=evs.shape),
+        metadata={
+            "target_precision": pub.precision,
+            "circuit_metadata": pub.circuit_metadata,
+            **describe(estimates, solver.truncation, solver.truncate_at),
+        },
+    )

@@ -16,11 +16,12 @@ from ._execution.reports import limit_warnings
 from ._execution.solver import Solver
 from ._inputs.arguments import real_number
 from ._inputs.pubs import Pub
+from ._inputs.settings import Settings
 from .engine.control import Control
 from .engine.program import Program
 from .engine.projectors import Observable
 from .engine.truncation import Estimate
-from .estimator import PauliTruncEstimator
+from .estimator import PauliTruncEstimator, checked_pubs, new_session, settings_of
 from .job import Job, Session
 
 try:
@@ -52,6 +53,20 @@ class PauliTruncGradient(BaseEstimatorGradient):
         estimator: The estimator, whose truncation, noise, state and limits apply.
         precision: The precision that chooses the truncation, if the estimator sets none. The
             default is the estimator's.
+
+    Raises:
+        TypeError: If ``estimator`` is no ``PauliTruncEstimator``.
+        ValueError: If it has ``shard=True``, or the precision is negative or not finite.
+
+    Example:
+        >>> from qiskit.circuit import Parameter, QuantumCircuit
+        >>> from qiskit_paulitrunc import PauliTruncEstimator
+        >>> from qiskit_paulitrunc.gradients import PauliTruncGradient
+        >>> circuit = QuantumCircuit(1)
+        >>> _ = circuit.rx(Parameter("a"), 0)
+        >>> gradient = PauliTruncGradient(PauliTruncEstimator())
+        >>> gradient.run([circuit], ["Z"], [[0.3]]).result().gradients[0].round(4).tolist()
+        [-0.2955]
     """
 
     def __init__(self, estimator: PauliTruncEstimator, precision: float | None = None) -> None:
@@ -60,8 +75,7 @@ class PauliTruncGradient(BaseEstimatorGradient):
                 f"PauliTruncGradient needs a PauliTruncEstimator, not {type(estimator).__name__}. "
                 "For other estimators use ParamShiftEstimatorGradient."
             )
-        if estimator._solver.shard:
-            raise ValueError("PauliTruncGradient does not work with shard=True.")
+        _unsharded_settings(estimator)
         super().__init__(
             estimator, None if precision is None else real_number(precision, "precision")
         )
@@ -84,7 +98,17 @@ class PauliTruncGradient(BaseEstimatorGradient):
             parameters: For each, the parameters to differentiate by, in the order wanted. ``None``
                 stands for all.
             precision: One precision, or one for each circuit.
+
+        Returns:
+            The running job. Its result has a gradient and a dict of metadata for each circuit. The
+            dict has the ``"parameters"`` and, if the estimator chose the truncation, the
+            ``"engine"`` that gave the gradient.
+
+        Raises:
+            ValueError: If the lists differ in length, a circuit has no parameters or lacks a
+                chosen one, or the estimator has ``shard=True``.
         """
+        settings = _unsharded_settings(self._estimator)
         if self.derivative_type != DerivativeType.REAL:
             raise ValueError(
                 "PauliTruncGradient differentiates the expectation value, which is the REAL "
@@ -109,40 +133,53 @@ class PauliTruncGradient(BaseEstimatorGradient):
             if len(given) != len(circuits):  # type: ignore[arg-type]
                 raise ValueError(f"There are {len(circuits)} circuits, but {len(given)} {name}.")  # type: ignore[arg-type]
         *fields, subsets = inputs.values()
-        pubs = self._estimator._read(list(zip(circuits, *fields, strict=True)), None)
+        pubs = checked_pubs(settings, list(zip(circuits, *fields, strict=True)), None)
         chosen = _chosen(pubs, subsets)  # type: ignore[arg-type]
         return Job(
-            partial(self._differentiate, pubs, chosen, precision), self._estimator._session()
+            partial(_differentiate, settings, pubs, chosen, precision), new_session(settings)
         )
 
     def _run(self, *inputs: Any, precision: Any = None) -> EstimatorGradientResult:
         return self.run(*inputs, precision=precision).result()
 
-    def _differentiate(
-        self, pubs: list[Pub], chosen: list[tuple[Any, Any]], precision: Any, session: Session
-    ) -> EstimatorGradientResult:
-        estimator = self._estimator
-        payloads = {id(pub.compiled): (estimator._solver, pub.compiled.program) for pub in pubs}
-        calls = (
-            Call(
-                payloads[id(pub.compiled)],
-                (pub.compiled.angles(pub.values[0]), pub.observables[0], pub.precision),
-                load=32 / len(pubs),
-            )
-            for pub in pubs
+
+def _unsharded_settings(estimator: PauliTruncEstimator) -> Settings:
+    settings = settings_of(estimator)
+    if settings.solver.shard:
+        raise ValueError(
+            "PauliTruncGradient does not work with shard=True. Give it an estimator without "
+            "shard, or use ParamShiftEstimatorGradient."
         )
-        answers = spread(
-            _answer, calls, estimator._executor, session.control, estimator._num_threads
+    return settings
+
+
+def _differentiate(
+    settings: Settings,
+    pubs: list[Pub],
+    chosen: list[tuple[Any, Any]],
+    precision: Any,
+    session: Session,
+) -> EstimatorGradientResult:
+    payloads = {id(pub.compiled): (settings.solver, pub.compiled.program) for pub in pubs}
+    calls = (
+        Call(
+            payloads[id(pub.compiled)],
+            (pub.compiled.angles(pub.values[0]), pub.observables[0], pub.precision),
+            load=32 / len(pubs),
         )
-        metadata: list[dict[str, Any]] = []
-        for (by_slot, estimate), pub, (subset, indices) in zip(answers, pubs, chosen, strict=True):
-            metadata.append({"parameters": subset})
-            if estimate is not None:
-                metadata[-1].update(estimate.details, engine=estimate.engine)
-            session.finished.append(pub.compiled.pull_back(pub.values[0], by_slot)[indices])
-            session.warnings += limit_warnings([estimate] if estimate else [], pub.precision)
-            session.progress.show_values(len(session.finished), len(pubs))
-        return EstimatorGradientResult(list(session.finished), metadata, precision)
+        for pub in pubs
+    )
+    executor, num_threads = settings.values["executor"], settings.values["num_threads"]
+    answers = spread(_answer, calls, executor, session.control, num_threads)
+    metadata: list[dict[str, Any]] = []
+    for (by_slot, estimate), pub, (subset, indices) in zip(answers, pubs, chosen, strict=True):
+        metadata.append({"parameters": subset})
+        if estimate is not None:
+            metadata[-1].update(estimate.details, engine=estimate.engine)
+        session.finished.append(pub.compiled.pull_back(pub.values[0], by_slot)[indices])
+        session.warnings += limit_warnings([estimate] if estimate else [], pub.precision)
+        session.progress.show_values(len(session.finished), len(pubs))
+    return EstimatorGradientResult(list(session.finished), metadata, precision)
 
 
 def _chosen(pubs: list[Pub], subsets: _Subsets) -> list[tuple[list[Parameter], Any]]:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import atexit
+import math
+import os
 import threading
+import time
 import traceback
 import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from numbers import Real
 from typing import Any, Generic, TypeVar
 
 from qiskit.primitives import BasePrimitiveJob
@@ -23,6 +27,8 @@ ResultT = TypeVar("ResultT")
 
 #: How long a stopped job is waited for. One that is compiling a kernel or a plan ends after that.
 _STOP_SECONDS = 1.0
+#: Waits are cut into pieces this long, since not every platform interrupts a long one.
+_WAKE_SECONDS = 0.2
 
 
 class Session:
@@ -55,6 +61,12 @@ class _Worker(threading.Thread):
         self.error: BaseException | None = None
         self.ended = threading.Event()
         self._work = work
+        self._process = os.getpid()
+
+    @property
+    def left_in_parent(self) -> bool:
+        """Whether this process was forked while the work ran. A fork copies no other thread."""
+        return self._process != os.getpid() and not self.ended.is_set()
 
     def run(self) -> None:
         try:
@@ -86,7 +98,10 @@ def _stop_workers() -> None:
 
 
 class Job(BasePrimitiveJob, Generic[ResultT]):
-    """A computation that runs in the background from the moment that it is made."""
+    """A computation that runs in the background from the moment that it is made.
+
+    An estimator's or a gradient's ``run`` returns one. It is not meant to be constructed.
+    """
 
     def __init__(
         self, work: Callable[[Session], ResultT], session: Session, job_id: str | None = None
@@ -102,14 +117,27 @@ class Job(BasePrimitiveJob, Generic[ResultT]):
     def result(self, timeout: float | None = None) -> ResultT:
         """Wait for the result. An interrupt such as Ctrl-C cancels the job.
 
+        Args:
+            timeout: The most seconds to wait. ``None`` and ``math.inf`` wait to the end.
+
+        Returns:
+            The result.
+
         Raises:
             concurrent.futures.CancelledError: If the job was cancelled.
             TimeoutError: If it is still running after ``timeout`` seconds. It then runs on.
             MemoryLimitError: If an explicit truncation needs more memory than the limit.
+            RuntimeError: If the executor was closed, or this process is a child that was forked
+                while the job ran.
         """
-        worker = self._worker
+        worker, seconds = self._worker, _seconds(timeout)
+        if worker.left_in_parent and not self.cancelled():
+            raise RuntimeError(
+                "This job was still running when the process forked, and goes on only in the "
+                "parent. Take its result before the fork, or call run again in the child."
+            )
         try:
-            ended = self._wait(timeout)
+            ended = self._wait(seconds)
         except BaseException:
             self.cancel()
             worker.ended.wait(_STOP_SECONDS)
@@ -126,13 +154,23 @@ class Job(BasePrimitiveJob, Generic[ResultT]):
         return worker.value
 
     def finished_results(self) -> list[Any]:
-        """The results of the pubs that have finished, in order, whatever became of the rest."""
+        """The results so far, whatever became of the rest.
+
+        Returns:
+            The results of the pubs that have finished, in order.
+        """
         return list(self._worker.session.finished)
 
     def status(self) -> JobStatus:
-        """``RUNNING``, ``DONE``, ``CANCELLED`` or ``ERROR``."""
+        """Where the job stands.
+
+        Returns:
+            ``RUNNING``, ``DONE``, ``CANCELLED`` or ``ERROR``.
+        """
         if self._worker.session.control.stop[0]:
             return JobStatus.CANCELLED
+        if self._worker.left_in_parent:
+            return JobStatus.ERROR
         if not self._worker.ended.is_set():
             return JobStatus.RUNNING
         return JobStatus.DONE if self._worker.error is None else JobStatus.ERROR
@@ -154,18 +192,34 @@ class Job(BasePrimitiveJob, Generic[ResultT]):
         return not self.running()
 
     def cancel(self) -> bool:
-        """Stop the job and free its memory. Returns whether it is cancelled."""
+        """Stop the job and free its memory.
+
+        Returns:
+            Whether it is cancelled. A job that has already ended is not.
+        """
         if self.running():
             self._worker.stop()
         return self.cancelled()
 
-    def _wait(self, timeout: float | None) -> bool:
-        if timeout is not None:
-            return self._worker.ended.wait(timeout)
-        while not self._worker.ended.wait(0.2):  # not every platform interrupts an endless wait
+    def _wait(self, seconds: float) -> bool:
+        """Whether the work ends within this time."""
+        ended, deadline = self._worker.ended, time.monotonic() + seconds
+        while not ended.is_set() and (left := deadline - time.monotonic()) > 0:
             if self.cancelled():
-                return self._worker.ended.wait(_STOP_SECONDS)
-        return True
+                return not self._worker.left_in_parent and ended.wait(min(left, _STOP_SECONDS))
+            ended.wait(min(left, _WAKE_SECONDS))
+        return ended.is_set()
+
+
+def _seconds(timeout: Any) -> float:
+    """The ``timeout`` argument. A bad one is refused before the wait, so it cancels nothing."""
+    if timeout is None:
+        return math.inf
+    if not isinstance(timeout, Real):
+        raise TypeError(f"timeout must be a number of seconds or None, not {timeout!r}.")
+    if math.isnan(timeout):
+        raise ValueError("timeout must be a number of seconds or None, not nan.")
+    return float(timeout)
 
 
 def _finished_job(job_id: str, result: ResultT, finished: list[Any]) -> Job[ResultT]:

@@ -1,10 +1,15 @@
+import math
+import multiprocessing
 import signal
 import sys
 import threading
+import time
 import tracemalloc
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
+import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 
 from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc._execution.progress import ProgressBar
@@ -123,3 +128,41 @@ def test_an_interrupt_cancels_and_running_jobs_do_not_hold_up_the_exit():
     """)
     assert done.stdout == "CANCELLED\n"
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("timeout", [math.inf, 1e300, 10**18, np.float32("inf")])
+def test_a_timeout_of_any_length_waits(timeout):
+    assert Job(lambda _: time.sleep(0.05) or 7, Session(1, False)).result(timeout) == 7
+
+
+def test_a_bad_timeout_leaves_the_job_running():
+    release = threading.Event()
+    job = Job(lambda _: release.wait(PATIENCE), Session(1, False))
+    for timeout, error in (("1", TypeError), (math.nan, ValueError), (-1, TimeoutError)):
+        with pytest.raises(error):
+            job.result(timeout)
+    release.set()
+    assert job.result()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It forks.")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_never_waits_for_its_parents_threads():
+    release, pub = threading.Event(), (QuantumCircuit(1), "Z")
+    with ThreadPoolExecutor(1) as pool:
+        estimator = PauliTruncEstimator(executor=pool)
+        finished = estimator.run([pub])
+        finished.result()
+        running = Job(lambda _: release.wait(PATIENCE), Session(1, False))
+
+        def child():
+            assert finished.result()[0].data.evs == values(estimator, [pub]) == 1
+            assert running.in_final_state()
+            with pytest.raises(RuntimeError, match="forked"):
+                running.result(PATIENCE)
+
+        process = multiprocessing.get_context("fork").Process(target=child)
+        process.start()
+        process.join()
+    release.set()
+    assert process.exitcode == 0 and running.result()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import os
 import tempfile
 import threading
@@ -10,13 +9,15 @@ import time
 import uuid
 import weakref
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
+from .._third_party.dask import client_status, worker_memory_limit, worker_threads
+from .._third_party.standard_library import call_before_pools_exit, pool_size
 from ..engine.control import Control
 from ..engine.planner import PlanCache
 from .resources import default_memory, usable_cores
@@ -45,15 +46,30 @@ def is_dask(executor: Any) -> bool:
     return hasattr(executor, "scatter") and hasattr(executor, "nthreads")
 
 
+def check_open(executor: Any) -> None:
+    """Raise if this is a Dask client that can run no more tasks."""
+    if is_dask(executor) and (status := client_status(executor)) != "running":
+        lost = "is closed" if status == "closed" else f"has no scheduler (it is {status})"
+        raise RuntimeError(f"The Dask client {lost}. Give the estimator an open one as executor.")
+
+
+@contextmanager
+def explaining_closure(executor: Any) -> Iterator[None]:
+    """Whatever Dask raises because its client has closed becomes the error that says so."""
+    check_open(executor)
+    try:
+        yield
+    except Exception:
+        check_open(executor)
+        raise
+
+
 def count_workers(executor: Any) -> int:
-    """How many tasks to plan for at once. The standard executors do not say so in public."""
-    if is_dask(executor):
-        if executor.status != "running":
-            raise RuntimeError(
-                f"The Dask client is {executor.status}. Make a new estimator with an open client."
-            )
+    """How many tasks to plan for at once."""
+    if not is_dask(executor):
+        return pool_size(executor) or usable_cores()
+    with explaining_closure(executor):
         return max(_LEAST_DASK_WORKERS, sum(executor.nthreads().values()))
-    return getattr(executor, "_max_workers", None) or usable_cores()
 
 
 class _Courier:
@@ -128,7 +144,9 @@ class _DaskCourier(_Courier):
     def recall(self, futures: list[Any]) -> None:
         self._payloads.clear()
         if futures:
-            with suppress(OSError, RuntimeError):  # the client is closed, and its tasks with it
+            # A client that closes takes its tasks with it, and can fail in any way while it does.
+            with suppress(Exception):
+                check_open(self._executor)
                 self._executor.run(_stop_in_dask, self._job, on_error="ignore")
                 self._executor.cancel(futures)
 
@@ -155,9 +173,7 @@ def _halt_couriers() -> None:
         courier.halt()
 
 
-# The standard pools wait for their tasks before ``atexit`` runs. They do it from this hook, which
-# calls the last registered first.
-getattr(threading, "_register_atexit", atexit.register)(_halt_couriers)
+call_before_pools_exit(_halt_couriers)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_couriers.clear)
 
@@ -209,8 +225,8 @@ def _run_in_dask(
     from distributed import get_worker
 
     worker = get_worker()
-    memory = min(default_memory(), (worker.memory_manager.memory_limit or np.inf) / 2)
-    control = Control(num_threads, memory / worker.state.nthreads)
+    memory = min(default_memory(), worker_memory_limit(worker) / 2)
+    control = Control(num_threads, memory / (worker_threads(worker) or usable_cores()))
     _stops[job, threading.get_ident()] = control.stop
     control.stop[0] |= job in _stopped
     return _run(function, payload.content, arguments.content, control)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import queue
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from typing import Any, NamedTuple
 
 from ..engine.control import Control
-from .couriers import Function, courier_for, is_dask
+from .couriers import Function, check_open, courier_for, explaining_closure, is_dask
 
 #: The tasks in flight for each worker: enough that none waits for the next.
 _TASKS_AHEAD = 2
@@ -61,9 +61,10 @@ def spread(
     waiting: dict[int, tuple[list[Any], Exception | None]] = {}
 
     def send(number: int, task: list[Call], again: bool) -> None:
-        future = courier.send(task[0].payload, [call.argument for call in task], again)
-        flying[future] = number, task
-        future.add_done_callback(landed.put)
+        with explaining_closure(executor):
+            future = courier.send(task[0].payload, [call.argument for call in task], again)
+            flying[future] = number, task
+            future.add_done_callback(landed.put)
 
     try:
         turn = 0
@@ -72,8 +73,8 @@ def spread(
                 send(*entry, False)
             if not flying:
                 return
-            future = _next_landed(landed, control)
-            (number, task), reply = flying.pop(future), future.result()
+            future = _next_landed(landed, executor, control)
+            (number, task), reply = flying.pop(future), _reply(future, executor)
             if reply is None:  # that worker has not got the payload
                 send(number, task, True)
                 continue
@@ -88,13 +89,24 @@ def spread(
         courier.recall(list(flying))
 
 
-def _next_landed(landed: queue.SimpleQueue[Any], control: Control) -> Any:
+def _next_landed(landed: queue.SimpleQueue[Any], executor: Any, control: Control) -> Any:
     while True:
         control.reached(0, 0, 0)  # the gates are not known here, but the bar's clock runs
         try:
             return landed.get(timeout=_POLL_SECONDS)
         except queue.Empty:
-            continue
+            check_open(executor)
+
+
+def _reply(future: Any, executor: Any) -> Any:
+    with explaining_closure(executor):
+        try:
+            return future.result()
+        except CancelledError as error:  # not by us: a job's own stop comes inside the reply
+            raise RuntimeError(
+                "The executor cancelled a task of this job, as it does when it is shut down or "
+                "loses its scheduler. Keep it open until the job has its result."
+            ) from error
 
 
 def _tasks(calls: Iterable[Call]) -> Iterator[list[Call]]:

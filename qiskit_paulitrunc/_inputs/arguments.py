@@ -6,6 +6,7 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 
 from .._execution.resources import usable_cores
@@ -74,7 +75,7 @@ def method_choice(method: Any) -> str:
 
 def switch(value: Any, name: str) -> bool:
     """Return the argument ``name`` as a ``bool``, or raise."""
-    if value not in (True, False):
+    if not isinstance(value, Real | np.bool_) or value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 

@@ -20,7 +20,7 @@ _logger = logging.getLogger(__name__)
 def _find(module: str, *names: str) -> Any:
     """A module of ``numba.core`` or a name inside it, or ``None`` if this version lacks it."""
     try:
-        found = import_module(f"numba.core.{module}")
+        found: Any = import_module(f"numba.core.{module}")
     except ImportError:
         return None
     for name in names:

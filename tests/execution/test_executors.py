@@ -1,6 +1,8 @@
+import atexit
 import multiprocessing
 import os
 import pickle
+import threading
 import time
 from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -9,7 +11,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator, estimate_mse
+from qiskit_paulitrunc._execution.couriers import count_workers
 from qiskit_paulitrunc._execution.distribution import Call, spread
+from qiskit_paulitrunc._third_party import dask, standard_library
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.gradients import PauliTruncGradient
 from tests.loads import PATIENCE, ising, scrambler, values, wait_until, z_on
@@ -152,3 +156,47 @@ def test_results_survive_the_death_of_a_dask_worker(client):
 def test_other_objects_are_refused():
     with pytest.raises(TypeError, match="executor"):
         PauliTruncEstimator(executor=4)
+
+
+def nap(seconds, index, control):
+    time.sleep(seconds)
+
+
+@pytest.mark.parametrize("seconds", [0.0, 0.3])
+def test_a_client_that_closes_during_a_job_is_named(client, seconds):
+    second = Client(client.scheduler.address, set_as_default=False)
+    calls = (Call(seconds, index) for index in range(10**6))
+    answers = spread(nap, calls, second, Control(), None)
+    next(answers)
+    closing = threading.Timer(0.05, second.close)
+    closing.start()
+    with pytest.raises(RuntimeError, match="client is closed"):
+        list(answers)
+    closing.join()
+    with pytest.raises(RuntimeError, match="client is closed"):
+        values(PauliTruncEstimator(executor=second), [ising(1)])
+
+
+def test_a_pool_that_is_shut_down_during_a_job_is_named():
+    pool, release = ThreadPoolExecutor(1), threading.Event()
+    pool.submit(release.wait, PATIENCE)
+    control = Control(report=lambda *_: pool.shutdown(wait=False, cancel_futures=True))
+    with pytest.raises(RuntimeError, match="shut down"):
+        list(spread(nap, [Call(0, 0)], pool, control, None))
+    release.set()
+
+
+def test_the_private_names_of_dask_and_python_are_found_or_done_without(client, monkeypatch):
+    def limits(dask_worker):
+        return dask.worker_threads(dask_worker), dask.worker_memory_limit(dask_worker) < np.inf
+
+    assert set(client.run(limits).values()) == {(1, True)}
+    assert standard_library.pool_size(ThreadPoolExecutor(3)) == 3
+
+    bare, registered = object(), []
+    assert limits(bare) == (None, False) and dask.client_status(bare) == "running"
+    assert count_workers(Executor()) >= 1
+    monkeypatch.delattr(threading, "_register_atexit")
+    monkeypatch.setattr(atexit, "register", registered.append)
+    standard_library.call_before_pools_exit(print)
+    assert registered == [print]

@@ -1,0 +1,167 @@
+"""``estimator.options``: the settings by name, beside the options of other estimators."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, MutableMapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .option_names import Path, check_name, flattened, is_group, members, setting_at
+from .settings import DEFAULTS, Settings, is_same
+
+
+@dataclass(eq=False)
+class OptionStore:
+    """What an estimator and all the groups of its options share.
+
+    Attributes:
+        settings: The settings in force. They are replaced whole, or not at all.
+        unused: The options that were given and have no effect.
+        noise_path: The option that the noise model came through.
+        warned: The subjects of the warnings given so far, since each is given once.
+    """
+
+    settings: Settings = field(default_factory=Settings.default)
+    unused: dict[Path, Any] = field(default_factory=dict)
+    noise_path: Path = ("noise_model",)
+    warned: set[str] = field(default_factory=set)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "settings": self.settings.portable()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, settings=Settings.default().changed(state["settings"]))
+
+    def assign(self, options: Iterable[tuple[Path, Any]], cleared: Path | None = None) -> None:
+        """Set options, all or none. Those at or under the path ``cleared`` are reset first."""
+        unused = {path: value for path, value in self.unused.items() if not _under(path, cleared)}
+        changes: dict[str, Any] = {}
+        sources: dict[str, Path] = {}
+        for path, value in options:
+            name = setting_at(path)
+            if name is None:
+                unused[path] = value
+            elif name not in changes or is_same(changes[name], DEFAULTS[name]):
+                changes[name], sources[name] = value, path
+            elif not is_same(value, changes[name]) and not is_same(value, DEFAULTS[name]):
+                raise TypeError(
+                    f"{name} is given twice with different values, the second time as the option "
+                    f"{'.'.join(path)}. Leave out one of them."
+                )
+        if _under(self.noise_path, cleared):
+            changes.setdefault("noise_model", None)
+        settings = self.settings.changed(changes)
+        if new := sorted(".".join(path) for path in unused if unused[path] is not None):
+            self.warn_once(
+                "unused",
+                "PauliTruncEstimator takes no shots and runs on no device, so the options for "
+                f"those have no effect: {', '.join(new)}.",
+            )
+        self.settings, self.unused = settings, unused
+        self.noise_path = sources.get("noise_model", self.noise_path)
+
+    def warn_once(self, subject: str, message: str) -> None:
+        """Warn at the line of the caller's own code, unless the subject has had its warning."""
+        if subject in self.warned:
+            return
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("qiskit_paulitrunc."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(message, stacklevel=level)
+        self.warned.add(subject)
+
+
+def _under(path: Path, group: Path | None) -> bool:
+    return group is not None and path[: len(group)] == group
+
+
+class Options(MutableMapping[str, Any]):
+    """An estimator's options, or one group of them, as attributes and as a dict.
+
+    A value is checked when it is assigned, and is in force from the next run. An option of
+    another estimator that was never set reads as ``None``, and is not among the keys.
+    """
+
+    __slots__ = ("_group", "_store")
+    _group: Path
+    _store: OptionStore
+
+    def __init__(self, store: OptionStore, group: Path = ()) -> None:
+        object.__setattr__(self, "_store", store)
+        object.__setattr__(self, "_group", group)
+
+    def update(self, options: Any = None, /, **named: Any) -> None:  # type: ignore[override]
+        """Set several options at once. If one is refused, none changes.
+
+        Args:
+            options: A dict, nested for groups, or the options of another estimator.
+            **named: More options.
+
+        Raises:
+            TypeError: If a name is unknown or a value has the wrong type.
+            ValueError: If a value is out of range, or the settings do not go together.
+        """
+        given = dict(flattened(self._group, options)) | dict(flattened(self._group, named))
+        self._store.assign(given.items())
+
+    def clear(self) -> None:
+        """Put every option of the group back to its default."""
+        defaults = {} if self._group else DEFAULTS
+        self._store.assign(flattened((), defaults), cleared=self._group)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        check_name(self._group, name, AttributeError)
+        path = (*self._group, name)
+        if is_group(path):
+            return Options(self._store, path)
+        setting = setting_at(path)
+        return self._store.settings.get(setting) if setting else self._store.unused.get(path)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        check_name(self._group, name, AttributeError)
+        path = (*self._group, name)
+        self._store.assign(list(flattened(path, value)), cleared=path)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in list(self) and not is_group((*self._group, str(name))):
+            raise KeyError(name)
+        return self.__getattr__(name)
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        check_name(self._group, name, KeyError)
+        setattr(self, name, value)
+
+    def __delitem__(self, name: str) -> None:
+        """Put an option back to its default."""
+        check_name(self._group, name, KeyError)
+        path = (*self._group, name)
+        setting = setting_at(path)
+        self._store.assign([(path, DEFAULTS[setting])] if setting else [], cleared=path)
+
+    def __iter__(self) -> Iterator[str]:
+        store, depth = self._store, len(self._group)
+        paths = [*((name,) for name in DEFAULTS), *store.unused]
+        if self._group and store.settings.values["noise_model"] is not None:
+            paths.append(store.noise_path)
+        return iter(dict.fromkeys(path[depth] for path in paths if _under(path, self._group)))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __dir__(self) -> list[str]:
+        return [*members(self._group), "update"]
+
+    def __repr__(self) -> str:
+        return f"Options({', '.join(f'{name}={value!r}' for name, value in self.items())})"
+
+    def __copy__(self) -> Options:
+        """A copy belongs to no estimator, so changing it leaves the estimator as it is."""
+        return copy.deepcopy(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Options, (self._store, self._group)
