@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import json
 import os
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.primitives import PrimitiveResult, PubResult
 from qiskit.utils import LazyImportTester
+
+from ._inputs.saved_results import is_saved, pub_results, read_result
 
 if TYPE_CHECKING:
     import pandas
@@ -21,23 +20,25 @@ if TYPE_CHECKING:
 __all__ = ["Comparison", "compare", "load_result"]
 
 _PANDAS = LazyImportTester("pandas", install="pip install 'qiskit-paulitrunc[plot]'")
-_RUNTIME = LazyImportTester(
-    "qiskit_ibm_runtime", name="qiskit-ibm-runtime", install="pip install qiskit-ibm-runtime"
-)
-_HOW_TO_SAVE = "Save it with json.dump(job.result(), file, cls=qiskit_ibm_runtime.RuntimeEncoder)."
 _ROUNDING = 1e-12
 _PRINTED_ROWS = 60
 
-_Source: TypeAlias = (
-    PrimitiveResult | PubResult | Sequence[PubResult] | str | os.PathLike | ArrayLike
-)
+_Saved: TypeAlias = str | bytes | os.PathLike | IO[Any] | Mapping[str, Any] | list[Any]
+_Source: TypeAlias = PrimitiveResult | PubResult | Sequence[PubResult] | _Saved | ArrayLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Two sets of values with their errors, as flat arrays: pub after pub, each in C order.
 
-    Make one with `compare`. It prints as a table.
+    Make one with :func:`compare`. It prints as a table.
+
+    Attributes:
+        labels: The name of each value.
+        hardware: The measured values.
+        hardware_stds: Their errors.
+        simulation: The simulated values.
+        simulation_stds: Their errors.
     """
 
     labels: tuple[str, ...]
@@ -64,7 +65,14 @@ class Comparison:
             return np.where(equal, 0.0, self.differences / self.combined_stds)
 
     def to_dataframe(self) -> pandas.DataFrame:
-        """Return every row, indexed by label, with a column for each array of this class."""
+        """The whole table, for pandas.
+
+        Returns:
+            Every row, indexed by label, with a column for each array of this class.
+
+        Raises:
+            qiskit.exceptions.MissingOptionalLibraryError: If pandas is not installed.
+        """
         _PANDAS.require_now("Comparison.to_dataframe")
         import pandas
 
@@ -115,14 +123,28 @@ def compare(
     """Line up two sets of expectation values: z = (hardware - simulation) / combined error.
 
     Args:
-        hardware: An estimator's `PrimitiveResult`, a `PubResult` or a list of them, a saved
-            result (see `load_result`), or an array of values.
+        hardware: An estimator's ``PrimitiveResult``, a ``PubResult`` or a list of them, a saved
+            result (see :func:`load_result`), or an array of values.
         simulation: The same, with pubs of the same shapes. One array also matches several pubs
             if its first axis runs over them.
-        hardware_stds: Errors that replace the result's `stds`: one number, or one for each value.
-            An array of values has no error without them.
-        simulation_stds: The same for the simulation, such as its `error_bounds`.
+        hardware_stds: Errors that replace the result's ``stds``: one number, one for each value,
+            or a list with one array for each pub. An array of values has no error without them.
+        simulation_stds: The same for the simulation, such as its ``error_bounds``.
         labels: A name for each value. The default is the pub's number and the index within it.
+
+    Returns:
+        The table.
+
+    Raises:
+        TypeError: If values or errors are not real numbers.
+        ValueError: If the two sides, the errors or the labels differ in shape, an error is
+            negative, or a result is not an estimator's.
+
+    Example:
+        >>> from qiskit_paulitrunc.comparison import compare
+        >>> table = compare([0.9, 0.4], [1.0, 0.4], hardware_stds=0.05)
+        >>> table.z_scores.round(1).tolist()
+        [-2.0, 0.0]
     """
     measured, simulated = _pubs(hardware, "hardware"), _pubs(simulation, "simulation")
     shapes = _common_shapes(*([evs.shape for evs, _ in pubs] for pubs in (measured, simulated)))
@@ -133,49 +155,38 @@ def compare(
     )
 
 
-def load_result(source: str | bytes | os.PathLike) -> PrimitiveResult:
-    """Read a result saved with qiskit-ibm-runtime's `RuntimeEncoder`, from a path or JSON text.
+def load_result(source: _Saved) -> PrimitiveResult:
+    """Read a result that was saved with qiskit-ibm-runtime's ``RuntimeEncoder``, or sent by IBM.
 
-    The file may be UTF-8, UTF-16 or UTF-32. Decoding is that package's, and may import modules
-    that the file names: load only files that you trust.
+    Save one with ``json.dump(list(result), file, cls=RuntimeEncoder)``. Decoding is that package's,
+    and may import modules that the file names: load only files that you trust.
+
+    Args:
+        source: A path, an open file, JSON text or bytes, or what ``json.load`` gave. A file may be
+            zipped or gzipped, and in UTF-8, UTF-16 or UTF-32. It holds a whole result, its pubs,
+            or the service's own JSON for the job.
+
+    Returns:
+        The result, with one ``PubResult`` for each pub.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ImportError: If qiskit-ibm-runtime is missing, or its version cannot decode the file.
+        TypeError: If ``source`` is none of these.
+        ValueError: If it is damaged, or holds something other than a result.
+
+    Example:
+        >>> from qiskit_paulitrunc.comparison import load_result
+        >>> saved = {"results": [{"data": {"evs": [0.5, 0.25], "stds": [0.01, 0.01]}}]}
+        >>> load_result(saved)[0].data.evs.tolist()
+        [0.5, 0.25]
     """
-    _RUNTIME.require_now("reading a saved result")
-    from qiskit_ibm_runtime import RuntimeDecoder
-
-    name, content = _content(source)
-    try:
-        result = json.loads(content, cls=RuntimeDecoder)
-    except (ValueError, KeyError, TypeError, EOFError, zlib.error) as error:
-        raise ValueError(f"{name} is not a saved result: {error}. {_HOW_TO_SAVE}") from error
-    pubs = _pub_results(result)
-    if pubs is None:
-        raise ValueError(f"{name} holds a {type(result).__name__}, not a result. {_HOW_TO_SAVE}")
-    return PrimitiveResult(pubs, metadata=getattr(result, "metadata", None))
-
-
-def _content(source: str | bytes | os.PathLike) -> tuple[str, str | bytes]:
-    """Return a name for messages, and the JSON. Bytes let `json` detect the encoding."""
-    if isinstance(source, bytes):
-        return "The text", source
-    text = str(source).lstrip("\ufeff \t\r\n")
-    if text.startswith(("{", "[")) and not os.path.exists(source):
-        return "The text", text
-    return str(source), Path(source).expanduser().read_bytes()
-
-
-def _pub_results(source: Any) -> Any:
-    """Return `source` as a collection of `PubResult`s, or None if it is something else."""
-    if isinstance(source, PubResult):
-        return [source]
-    listed = isinstance(source, PrimitiveResult | list | tuple) and len(source) > 0
-    return source if listed and all(isinstance(pub, PubResult) for pub in source) else None
+    return read_result(source)
 
 
 def _pubs(source: _Source, name: str) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each pub's values and errors."""
-    if isinstance(source, str | bytes | os.PathLike):
-        source = load_result(source)
-    results = _pub_results(source)
+    results = pub_results(read_result(source) if is_saved(source) else source)
     if results is not None:
         return [_estimates(pub, name) for pub in results]
     values = _real_array(source, name)
@@ -224,17 +235,30 @@ def _flatten(
 ) -> tuple[np.ndarray, np.ndarray]:
     values, stds = (np.concatenate(arrays, axis=None) for arrays in zip(*pubs, strict=True))
     if given is not None:
-        stds, shape = _real_array(given, name), pubs[0][0].shape
+        stds, shape = _given_stds(given, [evs.shape for evs, _ in pubs], name), pubs[0][0].shape
         fits = stds.shape in ((), values.shape, shape, (len(pubs), *shape))
         if not fits or (stds.ndim and stds.size != values.size):
             raise ValueError(
                 f"{name} has shape {stds.shape}. Pass one number, or one for each of the "
-                f"{values.size} values, flat or in their shape."
+                f"{values.size} values, flat, in their shape, or as one array for each pub."
             )
         stds = np.resize(stds, values.shape)
     if (stds < 0).any():
         raise ValueError(f"{name} holds {np.nanmin(stds)}. Errors must not be negative.")
     return values, stds
+
+
+def _given_stds(given: Any, shapes: list[tuple], name: str) -> np.ndarray:
+    """The errors as one array. A list with an array for each of unlike pubs is flattened."""
+    if isinstance(given, list | tuple) and len(given) == len(shapes):
+        arrays = [_real_array(each, name) for each in given]
+        if len({array.shape for array in arrays}) > 1:
+            if (found := [array.shape for array in arrays]) != shapes:
+                raise ValueError(
+                    f"{name} has arrays of shapes {found}, but the pubs have {shapes}."
+                )
+            return np.concatenate(arrays, axis=None)
+    return _real_array(given, name)
 
 
 def _labels(given: Sequence[Any] | None, shapes: list[tuple]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """IBM's heavy-hex lattices, and models and circuits that fit a chip without swaps.
 
-A `coupling_map` argument takes any `CouplingMap`, directed or symmetric, a backend or a `Patch`.
-The direction of a coupler is ignored.
+A ``coupling_map`` argument takes any ``CouplingMap``, directed or symmetric, a backend or a
+``Patch``. The direction of a coupler is ignored.
 """
 
 from __future__ import annotations
@@ -40,7 +40,12 @@ __all__ = [
 
 
 class Patch(NamedTuple):
-    """Part of a chip. Qubit `i` of `coupling_map` is the chip's qubit `qubits[i]`."""
+    """Part of a chip. Make one with :func:`connected_patch`.
+
+    Attributes:
+        coupling_map: Its symmetric map, numbered from 0.
+        qubits: For each of those qubits, its number on the chip.
+    """
 
     coupling_map: CouplingMap
     qubits: list[int]
@@ -58,12 +63,20 @@ _KIM_STRINGS = {
 
 
 def eagle() -> CouplingMap:
-    """Return the symmetric map of the 127-qubit Eagle chips, in IBM's numbering."""
+    """The lattice of the 127-qubit Eagle chips.
+
+    Returns:
+        Their symmetric map, in IBM's numbering.
+    """
     return _heavy_hex([range(14), *[range(15)] * 5, range(1, 15)], bridge_columns=(0, 2))
 
 
 def heron() -> CouplingMap:
-    """Return the symmetric map of the 156-qubit Heron chips, in IBM's numbering."""
+    """The lattice of the 156-qubit Heron chips.
+
+    Returns:
+        Their symmetric map, in IBM's numbering.
+    """
     return _heavy_hex([range(16)] * 8, bridge_columns=(3, 1))
 
 
@@ -72,6 +85,21 @@ def edge_layers(coupling_map: _Device) -> list[list[Edge]]:
 
     A bipartite lattice gets the fewest layers possible: three for heavy-hex, four for a square
     grid. Any other gets at most one more than its largest degree.
+
+    Args:
+        coupling_map: The lattice: a ``CouplingMap``, a backend or a ``Patch``.
+
+    Returns:
+        The layers, each a list of couplers.
+
+    Raises:
+        TypeError: If ``coupling_map`` is none of these.
+        ValueError: If it is a backend that has no coupling map.
+
+    Example:
+        >>> from qiskit_paulitrunc import heavy_hex
+        >>> len(heavy_hex.edge_layers(heavy_hex.eagle()))
+        3
     """
     graph = lattice(coupling_map)
     if rx.is_bipartite(graph):
@@ -85,7 +113,24 @@ def edge_layers(coupling_map: _Device) -> list[list[Edge]]:
 
 
 def connected_patch(coupling_map: _Device, num_qubits: int, *, center: int | None = None) -> Patch:
-    """Return the `num_qubits` qubits nearest to `center`, by default the middle of the chip."""
+    """Cut out the qubits that are nearest to one qubit.
+
+    Args:
+        coupling_map: The lattice: a ``CouplingMap``, a backend or a ``Patch``.
+        num_qubits: How many to take.
+        center: That qubit. The default is the middle of the chip.
+
+    Returns:
+        The patch.
+
+    Raises:
+        ValueError: If ``center`` is no qubit of the chip, or too few are connected to it.
+
+    Example:
+        >>> from qiskit_paulitrunc import heavy_hex
+        >>> heavy_hex.connected_patch(heavy_hex.eagle(), 4, center=62).qubits
+        [61, 62, 63, 72]
+    """
     whole_number(num_qubits, "num_qubits", least=1)
     graph = lattice(coupling_map)
     hops = rx.distance_matrix(graph, null_value=np.inf)
@@ -120,10 +165,22 @@ def kicked_ising(
     Args:
         theta_h: The angle of the RX on every qubit, which opens each step.
         steps: The number of Trotter steps.
-        coupling_map: The lattice; `eagle()` by default.
+        coupling_map: The lattice; ``eagle()`` by default.
         final_kick: End with one more layer of RX, as in the paper's Fig. 4a.
         theta_j: The angle of the RZZ on every coupler, which closes each step.
-        barriers: Put a barrier after each step, for `truncate_at="barriers"`.
+        barriers: Put a barrier after each step, for ``truncate_at="barriers"``.
+
+    Returns:
+        The circuit, on all the qubits of the lattice.
+
+    Raises:
+        TypeError: If ``steps`` is no integer.
+        ValueError: If it is negative.
+
+    Example:
+        >>> from qiskit_paulitrunc import heavy_hex
+        >>> dict(heavy_hex.kicked_ising(0.3, steps=5).count_ops())
+        {'rzz': 720, 'rx': 635}
     """
     whole_number(steps, "steps", least=0)
     device = eagle() if coupling_map is None else coupling_map
@@ -141,15 +198,26 @@ def kicked_ising(
 
 
 def kim_observable(figure: str) -> SparsePauliOp:
-    """Return the 127-qubit observable of a figure of Kim et al., Nature 618, 500 (2023).
+    """The observable of a figure of Kim et al., Nature 618, 500 (2023).
 
-    | figure | observable | circuit |
-    |---|---|---|
-    | "3a" | mean of Z | `kicked_ising(theta_h, 5)` |
-    | "3b" | weight 10 | the same |
-    | "3c" | weight 17 | the same |
-    | "4a" | weight 17 | `kicked_ising(theta_h, 5, final_kick=True)` |
-    | "4b" | Z on qubit 62 | `kicked_ising(theta_h, 20)` |
+    ======  =============  =============================================
+    figure  observable     circuit
+    ======  =============  =============================================
+    "3a"    mean of Z      ``kicked_ising(theta_h, 5)``
+    "3b"    weight 10      the same
+    "3c"    weight 17      the same
+    "4a"    weight 17      ``kicked_ising(theta_h, 5, final_kick=True)``
+    "4b"    Z on qubit 62  ``kicked_ising(theta_h, 20)``
+    ======  =============  =============================================
+
+    Args:
+        figure: The name of the figure.
+
+    Returns:
+        The observable, on 127 qubits.
+
+    Raises:
+        ValueError: If the figure is not in the table.
     """
     if figure == "3a":
         return SparsePauliOp.from_sparse_list([("Z", [q], 1 / 127) for q in range(127)], 127)
@@ -162,14 +230,46 @@ def kim_observable(figure: str) -> SparsePauliOp:
 def ising_hamiltonian(
     coupling_map: _Device, *, coupling: float = 1.0, field_x: float = 1.0, field_z: float = 0.0
 ) -> SparsePauliOp:
-    """Return H = coupling Σ ZZ + field_x Σ X + field_z Σ Z. Mind the plus signs."""
+    """H = coupling Σ ZZ + field_x Σ X + field_z Σ Z. Mind the plus signs.
+
+    Args:
+        coupling_map: The lattice: a ``CouplingMap``, a backend or a ``Patch``.
+        coupling: The coefficient of ZZ on each coupler.
+        field_x: The coefficient of X on each qubit.
+        field_z: The coefficient of Z on each qubit.
+
+    Returns:
+        H, with its couplers layer by layer and no term that is zero.
+
+    Raises:
+        TypeError: If ``coupling_map`` is none of these.
+
+    Example:
+        >>> from qiskit.transpiler import CouplingMap
+        >>> from qiskit_paulitrunc import heavy_hex
+        >>> heavy_hex.ising_hamiltonian(CouplingMap.from_line(2)).paulis.to_labels()
+        ['ZZ', 'IX', 'XI']
+    """
     return _hamiltonian(coupling_map, {"ZZ": coupling}, {"Z": field_z, "X": field_x})
 
 
 def heisenberg_hamiltonian(
     coupling_map: _Device, *, coupling: float = 1.0, anisotropy: float = 1.0, field_z: float = 0.0
 ) -> SparsePauliOp:
-    """Return H = coupling Σ (XX + YY + anisotropy ZZ) + field_z Σ Z."""
+    """H = coupling Σ (XX + YY + anisotropy ZZ) + field_z Σ Z.
+
+    Args:
+        coupling_map: The lattice: a ``CouplingMap``, a backend or a ``Patch``.
+        coupling: The coefficient of XX and YY on each coupler.
+        anisotropy: The coefficient of ZZ, relative to that.
+        field_z: The coefficient of Z on each qubit.
+
+    Returns:
+        H, with its couplers layer by layer and no term that is zero.
+
+    Raises:
+        TypeError: If ``coupling_map`` is none of these.
+    """
     bonds = {"XX": coupling, "YY": coupling, "ZZ": coupling * anisotropy}
     return _hamiltonian(coupling_map, bonds, {"Z": field_z})
 
@@ -177,10 +277,20 @@ def heisenberg_hamiltonian(
 def trotter_circuit(
     hamiltonian: SparsePauliOp, time: _Angle, steps: int, *, order: int = 1
 ) -> QuantumCircuit:
-    """Return exp(-i time H) as `steps` steps of a product formula, in rotation gates.
+    """exp(-i time H) by a product formula, in rotation gates.
 
-    Terms keep their order, which for this module's Hamiltonians is layer by layer. `order` is 1
-    for Lie-Trotter, or an even number for Suzuki's formulas.
+    Args:
+        hamiltonian: H. Its terms keep their order, which for this module's Hamiltonians is layer
+            by layer.
+        time: The whole time, as a number or a parameter.
+        steps: The number of steps.
+        order: 1 for Lie-Trotter, or an even number for Suzuki's formulas.
+
+    Returns:
+        The circuit.
+
+    Raises:
+        ValueError: If ``steps`` is less than 1, or there is no formula of that order.
     """
     whole_number(steps, "steps", least=1)
     whole_number(order, "order", least=1)
@@ -192,10 +302,19 @@ def trotter_circuit(
 def hardware_efficient_ansatz(
     coupling_map: _Device, reps: int, *, entangler: str = "cz"
 ) -> QuantumCircuit:
-    """Return RY and RZ on every qubit, then `reps` times a gate on every coupler and RY, RZ again.
+    """Layers of RY and RZ on every qubit, with a gate on every coupler between them.
 
-    `entangler` names a standard two-qubit gate. One with angles, such as "rzz", gets parameters of
-    its own on each coupler. `circuit.parameters` is in the order of the gates.
+    Args:
+        coupling_map: The lattice: a ``CouplingMap``, a backend or a ``Patch``.
+        reps: The number of entangling layers. There is one more layer of rotations.
+        entangler: The name of a standard two-qubit gate. One with angles, such as "rzz", gets
+            parameters of its own on each coupler.
+
+    Returns:
+        The circuit. Its ``parameters`` are in the order of the gates.
+
+    Raises:
+        ValueError: If ``reps`` is negative, or the entangler is unknown.
     """
     whole_number(reps, "reps", least=0)
     gates = {
@@ -219,7 +338,7 @@ def hardware_efficient_ansatz(
 def _heavy_hex(rows: Sequence[range], bridge_columns: tuple[int, int]) -> CouplingMap:
     """Join rows of qubits by a bridge in every fourth column, and number all in reading order.
 
-    `rows` holds each row's columns. The first bridge's column alternates in `bridge_columns`.
+    ``rows`` holds each row's columns. The first bridge's column alternates in ``bridge_columns``.
     """
     sites = [(2 * y, x) for y, row in enumerate(rows) for x in row]
     for y, row in enumerate(rows[:-1]):

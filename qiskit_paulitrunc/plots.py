@@ -1,4 +1,4 @@
-"""Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of results. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
 from __future__ import annotations
 
@@ -33,8 +33,17 @@ def plot_comparison(
 ) -> Axes:
     """Draw hardware and simulated values with their error bars.
 
-    With `x`, one number for each value, both are drawn against it. Without, hardware is drawn
-    against simulation, beside the line on which they agree.
+    Args:
+        comparison: What ``compare`` returned.
+        x: One number for each value, to draw both against. Without it, hardware is drawn against
+            simulation, beside the line on which they agree.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If ``x`` has the wrong length.
     """
     if x is not None:
         return _plot_sweep(comparison, _one_each(x, len(comparison), "x", "compared values"), ax)
@@ -60,11 +69,22 @@ def plot_lattice(
 
     Args:
         values: One for each qubit, or a dict by qubit. A missing or NaN value is left blank.
-        coupling_map: The chip: a `CouplingMap`, a backend or a `heavy_hex.Patch`.
+        coupling_map: The chip: a ``CouplingMap``, a backend or a ``heavy_hex.Patch``.
         label: The title of the colour bar.
         cmap: A matplotlib colour map. Values of both signs default to one centred on zero.
         limits: The values at the two ends of the colour bar.
-        ax: The axes to draw on.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the values do not fit the chip's qubits.
+
+    Example:
+        >>> from qiskit_paulitrunc import heavy_hex, plots
+        >>> patch = heavy_hex.connected_patch(heavy_hex.eagle(), 4)
+        >>> ax = plots.plot_lattice([1.0, 0.5, -0.5, -1.0], patch, label="Z")
     """
     graph = lattice(coupling_map)
     colours, points = _qubit_values(values, graph.num_nodes()), positions(graph)
@@ -95,15 +115,21 @@ def plot_convergence(
     xlabel: str = "truncation",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw estimates and their `stds` as the truncation is relaxed.
+    """Draw estimates and their ``stds`` as the truncation is relaxed.
 
     Args:
         settings: The weight, threshold or number of terms of each run, from the coarsest. The axis
             runs in that order, and is logarithmic if they span more than a factor of 20.
-        results: Each run's `PubResult`, for one pub. Each of its values gets a line.
+        results: Each run's ``PubResult``, for one pub. Each of its values gets a line.
         exact: A reference value, drawn as a dashed line.
         xlabel: The name of the setting.
-        ax: The axes to draw on.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is not one setting for each result, or the results differ in shape.
     """
     x = _one_each(settings, len(results), "settings", "results")
     shapes = {np.shape(r.data.evs) if isinstance(r, PubResult) else None for r in results}
@@ -129,9 +155,16 @@ def plot_convergence(
 
 
 def plot_terms(propagation: Propagation, *, ax: Axes | None = None) -> Axes:
-    """Draw the number of terms along the circuit, from the result of `propagate`.
+    """Draw the number of terms along the circuit.
 
     The 1-norm discarded so far, if there is any, goes on a second axis at the right.
+
+    Args:
+        propagation: What ``propagate`` returned.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
     """
     ax = _axes(ax)
     ax.plot(propagation.gates_done, propagation.num_terms, color="C0")
@@ -146,7 +179,15 @@ def plot_terms(propagation: Propagation, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_weights(propagation: Propagation, *, ax: Axes | None = None) -> Axes:
-    """Draw the sum of squared coefficients at each Pauli weight, from the result of `propagate`."""
+    """Draw the sum of squared coefficients at each Pauli weight, along the circuit.
+
+    Args:
+        propagation: What ``propagate`` returned.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     from matplotlib.colors import LogNorm
 

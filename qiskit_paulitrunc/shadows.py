@@ -53,6 +53,19 @@ class ShadowState:
 
     Attributes:
         num_qubits: The number of qubits.
+
+    Raises:
+        ValueError: If the arrays differ in shape or hold other numbers, or there are more groups
+            than drawn bases.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc import PauliTruncEstimator
+        >>> from qiskit_paulitrunc.shadows import ShadowState
+        >>> shadow = ShadowState(bases=[[0], [1], [2]], outcomes=[[0], [0], [1]])
+        >>> job = PauliTruncEstimator(initial_state=shadow).run([(QuantumCircuit(1), "Z")])
+        >>> round(float(job.result()[0].data.evs), 6)
+        -1.0
     """
 
     def __init__(self, bases: ArrayLike, outcomes: ArrayLike, *, groups: int = 1) -> None:
@@ -89,6 +102,12 @@ class ShadowState:
             result: The result, or any sequence of pub results, with one entry for each circuit.
             bases: The bases that came with the circuits.
             groups: As in the constructor.
+
+        Returns:
+            The shadow, with a snapshot for each shot.
+
+        Raises:
+            ValueError: If the result is not that of the circuits that came with these bases.
         """
         letters, pubs = _digits(bases, "bases", 3), list(result)
         if len(pubs) != len(letters):
@@ -102,7 +121,12 @@ class ShadowState:
 
 
 class LearnedObservable(NamedTuple):
-    """An estimate of an observable, with a standard error for each of ``operator.coeffs``."""
+    """An estimate of an observable. :func:`learn_observable` returns one.
+
+    Attributes:
+        operator: The estimate.
+        standard_errors: The standard error of each of ``operator.coeffs``.
+    """
 
     operator: SparsePauliOp
     standard_errors: np.ndarray
@@ -113,9 +137,25 @@ def measurement_circuits(
 ) -> tuple[list[QuantumCircuit], np.ndarray]:
     """Circuits that run ``preparation`` and then measure each qubit in a random Pauli basis.
 
+    Args:
+        preparation: The circuit that makes the state.
+        count: The number of circuits.
+        seed: The seed or generator of the random choices.
+
     Returns:
         ``count`` circuits, which measure into a register named ``shadow``, and their bases, of
         shape (count, qubits).
+
+    Raises:
+        TypeError: If ``preparation`` is no circuit.
+        ValueError: If it ends in measurements, or ``count`` is less than 1.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc.shadows import measurement_circuits
+        >>> circuits, bases = measurement_circuits(QuantumCircuit(3), 10, seed=1)
+        >>> len(circuits), bases.shape
+        (10, (10, 3))
     """
     check_circuit(preparation, "preparation")
     if "measure" in _final_operations(preparation):
@@ -133,8 +173,17 @@ def preparation_circuits(
 ) -> tuple[list[QuantumCircuit], np.ndarray, np.ndarray]:
     """Circuits that put each qubit in a random Pauli eigenstate and then run ``measurement``.
 
+    Args:
+        measurement: The circuit that measures the unknown observable.
+        count: The number of circuits.
+        seed: The seed or generator of the random choices.
+
     Returns:
         ``count`` circuits, and the bases and bits of their states, each of shape (count, qubits).
+
+    Raises:
+        TypeError: If ``measurement`` is no circuit.
+        ValueError: If ``count`` is less than 1.
     """
     check_circuit(measurement, "measurement")
     shape = (whole_number(count, "count", least=1), measurement.num_qubits)
@@ -153,6 +202,13 @@ def learn_observable(
         values: The outcomes of measuring the observable, of shape (states, shots), or one outcome
             or mean outcome for each state.
         max_weight: Learn the coefficient of every Pauli string up to this weight.
+
+    Returns:
+        The observable, and the standard error of each coefficient.
+
+    Raises:
+        ValueError: If the arrays do not fit together, all the states are the same, or there are
+            more than ten million strings up to that weight.
     """
     letters, signs = _bases_and_bits(bases, bits, "bits")
     count, num_qubits = letters.shape

@@ -1,6 +1,10 @@
 """The README and the manual run as they are printed."""
 
+import doctest
+import inspect
+import pkgutil
 import re
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -10,13 +14,18 @@ import qiskit_paulitrunc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_MODULES = [
+    module.name
+    for module in pkgutil.iter_modules(qiskit_paulitrunc.__path__)
+    if not module.ispkg and not module.name.startswith("_")
+]
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
@@ -34,3 +43,38 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert [name for name in qiskit_paulitrunc.__all__ if name not in reference] == []
+
+
+@pytest.mark.parametrize("name", ["", *PUBLIC_MODULES])
+def test_the_examples_in_docstrings_run(name):
+    """Those of a module's own functions, and of those that it takes from a private module."""
+    matplotlib.use("Agg")
+    module = import_module(f"qiskit_paulitrunc.{name}".rstrip("."))
+    runner = doctest.DocTestRunner()
+    for subject in [module, *borrowed(module)]:
+        for example in doctest.DocTestFinder().find(subject, globs={}):
+            assert runner.run(example).failed == 0, example.name
+
+
+def borrowed(module):
+    exported = (getattr(module, name) for name in getattr(module, "__all__", ()))
+    return [each for each in exported if "._" in getattr(each, "__module__", "")]
+
+
+@pytest.mark.parametrize(
+    "name", ["comparison", "estimator", "gradients", "heavy_hex", "plots", "shadows"]
+)
+def test_every_argument_and_returned_value_is_described(name):
+    module = import_module(f"qiskit_paulitrunc.{name}")
+    for subject in (getattr(module, each) for each in module.__all__):
+        if subject.__module__ != module.__name__:
+            continue
+        described = [(subject, subject.__doc__)]
+        if inspect.isclass(subject):
+            public = [each for each in vars(subject) if not each.startswith("_")]
+            methods = [getattr(subject, each) for each in public]
+            described += [(each, each.__doc__) for each in methods if callable(each)]
+        for function, text in described:
+            arguments = set(inspect.signature(function).parameters) - {"self", "refused"}
+            assert [each for each in arguments if f"{each}: " not in text] == [], function
+            assert inspect.isclass(function) or "Returns:" in text, function
