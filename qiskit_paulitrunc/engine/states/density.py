@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..control import Control
 from ..intrinsics import pointer, popcount, shifted
 from ..jit import allocating_kernel, subkernel
 from ..paulis import Terms
+from ..statevector.lanes import LANE_BITS, in_rows
+from ..statevector.strings import Strings
 from .state import Readout, State
 
 _TILE = 1 << 12
@@ -21,13 +25,29 @@ class ArrayState(State):
 
     Args:
         array: A complex statevector or density matrix, which the state takes over.
+
+    Attributes:
+        rows: A vector as the state-vector engine holds it, or ``None`` for a matrix.
     """
 
     def __init__(self, array: np.ndarray) -> None:
-        self.num_qubits = len(array).bit_length() - 1
-        self._entries = np.ascontiguousarray(array, dtype=np.complex128).ravel()
+        self.__setstate__({"num_qubits": len(array).bit_length() - 1, "_entries": array.ravel()})
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """The first release pickled a vector as complex ``_entries``."""
+        self.rows: np.ndarray | None = None
+        vars(self).update(fields)
+        if self.rows is None:
+            entries = np.ascontiguousarray(fields["_entries"], dtype=np.complex128)
+            pure = len(entries) == 1 << self.num_qubits
+            self.rows, self._entries = (
+                (in_rows(entries), entries[:0].copy()) if pure else (None, entries)
+            )
 
     def read(self, terms: Terms, control: Control) -> Readout:
+        if self.rows is not None:
+            strings = Strings(terms.keys[:, 0], terms.keys[:, 1], max(self.num_qubits, LANE_BITS))
+            return Readout(strings.read(self.rows, control))
         values = np.zeros(len(terms.keys))
         for start in range(0, len(values), _TERMS_PER_SORT):
             part = slice(start, start + _TERMS_PER_SORT)
@@ -81,10 +101,10 @@ def _load_diagonal(
     As ρ is Hermitian, only the real part survives the transform where ``x·z`` is even, and only
     the imaginary part where it is odd. So one real transform serves both.
     """
-    data, pure = pointer(entries), len(entries) == dimension
+    data = pointer(entries)
     for i in range(len(tile)):
         b = first + i
-        entry = data[b] * data[b ^ x].conjugate() if pure else data[b * dimension + (b ^ x)]
+        entry = data[b * dimension + (b ^ x)]
         tile[i] = entry.real + entry.imag
 
 

@@ -1,0 +1,1 @@
+"""The exact engine: it takes all the amplitudes of the light cone forward."""
