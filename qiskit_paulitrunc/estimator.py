@@ -243,7 +243,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
 
 
 def _is_assigning_to_itself(estimator: PauliTruncEstimator) -> bool:
-    """Whether the assignment under way is ``self.name = ...`` in a method of a subclass.
+    """Whether the assignment under way is in a method of a subclass, or during its construction.
 
     Subclasses keep their own data under names such as ``method``, ``progress`` and ``options``.
     Only the place of an assignment tells that from a user's wish to change a setting.
@@ -254,7 +254,15 @@ def _is_assigning_to_itself(estimator: PauliTruncEstimator) -> bool:
     frame = frame and frame.f_back
     while frame and frame.f_code.co_name == "__setattr__":
         frame = frame.f_back
-    return frame is not None and frame.f_locals.get("self") is estimator
+    if frame and frame.f_locals.get("self") is estimator:
+        return True
+    while frame:
+        code = frame.f_code
+        is_constructor = code.co_name == "__init__" and code.co_argcount > 0
+        if is_constructor and frame.f_locals.get(code.co_varnames[0]) is estimator:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _warn_if_misspelt(store: OptionStore, name: str) -> None:

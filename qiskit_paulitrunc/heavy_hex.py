@@ -42,7 +42,7 @@ __all__ = [
 class Patch(NamedTuple):
     """Part of a chip. Make one with :func:`connected_patch`.
 
-    Attributes:
+    Args:
         coupling_map: Its symmetric map, numbered from 0.
         qubits: For each of those qubits, its number on the chip.
     """

@@ -123,7 +123,7 @@ class ShadowState:
 class LearnedObservable(NamedTuple):
     """An estimate of an observable. :func:`learn_observable` returns one.
 
-    Attributes:
+    Args:
         operator: The estimate.
         standard_errors: The standard error of each of ``operator.coeffs``.
     """

@@ -190,6 +190,7 @@ def test_other_content_is_named(saved):
         (zipped({"a.json": saved})[:-30], "zip"),
         (gzip.compress(saved.encode())[:-30], "ended"),
         (b'{"\xe9": 1}', "UTF-8"),
+        (saved.replace('"DataBin"', '"databin"'), "damaged"),
         (b"", "not a saved result"),
         (7, "source must be"),
     ):

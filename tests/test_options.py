@@ -283,13 +283,18 @@ def test_every_option_of_ibms_estimator_is_known():
     visit(given, estimator.options)
 
 
+def choose_optimizer(bookkeeper):
+    bookkeeper.method = "COBYLA"
+
+
 class Bookkeeper(PauliTruncEstimator):
     """Keeps data of its own under the names of settings."""
 
     def __init__(self, weight=None):
         self.options, self.max_weight, self._options = {"tag": 1}, weight, "mine"
         super().__init__(max_weight=weight)
-        self.method, self.progress, self._solver, self.shard = "COBYLA", None, "ours", 3
+        self.progress, self._solver, self.shard = None, "ours", 3
+        choose_optimizer(self)
 
     def run(self, pubs, *, precision=None):
         self.progress = (self.progress or 0) + 0.5

@@ -42,3 +42,12 @@ def test_a_job_is_pickled_with_its_result():
     copied = pickle.loads(pickle.dumps(job))
     assert copied.done() and copied.job_id() == job.job_id()
     assert copied.result()[0].data.evs == copied.finished_results()[0].data.evs == 1
+
+
+def test_a_subclass_pickled_by_the_first_release_keeps_attributes_named_like_settings():
+    attributes = {"options": {"tag": 1}, "method": "COBYLA", "max_weight": 1, "shard": 3}
+    opened = Named.__new__(Named)
+    opened.__setstate__({"options": {"max_weight": 1}, "attributes": dict(attributes)})
+    assert {name: getattr(opened, name) for name in attributes} == attributes
+    result = opened.run([(QuantumCircuit(1), "Z")]).result()[0]
+    assert (result.data.evs, result.metadata["truncation"]["max_weight"]) == (1, 1)

@@ -55,6 +55,8 @@ def read_result(source: Any) -> PrimitiveResult:
         raise ValueError(
             f"{name} holds a {type(found).__name__}, not an estimator's result. {_HOW_TO_SAVE}"
         )
+    if not all(isinstance(pub.data, DataBin) for pub in pubs):
+        raise ValueError(f"{name} is damaged: a pub's data lacks the __type__ 'DataBin'.")
     return PrimitiveResult(list(pubs), metadata=getattr(found, "metadata", None))
 
 
