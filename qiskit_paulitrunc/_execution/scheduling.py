@@ -13,9 +13,11 @@ from .._inputs.pubs import Pub
 from ..engine.control import Control
 from ..engine.program import Program
 from ..engine.truncation import Estimate
+from ..exceptions import MemoryLimitError
 from ..job import Session
 from .couriers import count_workers
 from .distribution import Call, spread
+from .sharding import memory_remedy, sharded
 from .solver import Request, Solver
 
 #: The most values in one request, and the most angles that it binds at once.
@@ -28,6 +30,24 @@ def estimates_by_pub(
     solver: Solver, pubs: list[Pub], session: Session, executor: Any, num_threads: int | None
 ) -> Iterator[tuple[list[Estimate], np.ndarray]]:
     """For each pub in turn, its distinct estimates and the index among them of each entry."""
+    if solver.shard:  # the search runs here, and its large sweeps on the workers
+        with sharded(executor, session.control, num_threads) as control:
+            yield from _answered(solver, pubs, session, control, None, None)
+        return
+    try:
+        yield from _answered(solver, pubs, session, session.control, executor, num_threads)
+    except MemoryLimitError as error:
+        raise MemoryLimitError(f"{error}{memory_remedy(executor)}") from None
+
+
+def _answered(
+    solver: Solver,
+    pubs: list[Pub],
+    session: Session,
+    control: Control,
+    executor: Any,
+    num_threads: int | None,
+) -> Iterator[tuple[list[Estimate], np.ndarray]]:
     distinct = [_distinct_pairs(pub) for pub in pubs]
     total, done = sum(len(pairs) for pairs, _ in distinct), 0
     size = _MAX_VALUES
@@ -44,7 +64,7 @@ def estimates_by_pub(
         for pub, (pairs, _), step in zip(pubs, distinct, sizes, strict=True)
         for start in range(0, len(pairs), step)
     )
-    answers = spread(_answer, calls, executor, session.control, num_threads)
+    answers = spread(_answer, calls, executor, control, num_threads)
     try:
         for (pairs, order), step in zip(distinct, sizes, strict=True):
             estimates: list[Estimate] = []

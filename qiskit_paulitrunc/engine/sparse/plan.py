@@ -107,9 +107,8 @@ class SparsePlan:
         if not (field := sweep.mean_field):
             return outcome
         value = float(self._signs * coeffs @ product.expectations(self._keys, field.final))
-        return outcome._replace(
-            add_back=AddBack(*sweep.tally[ADDED:WORK].tolist(), value, field.impurity)
-        )
+        total, squares, variance = sweep.tally[ADDED:WORK].tolist()
+        return outcome._replace(add_back=AddBack(total, squares, variance, value, field.impurity))
 
     def propagate(
         self,
