@@ -1,0 +1,127 @@
+"""The observables, taken back through the end of a timeline as Pauli terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Control, OverBudget
+from ..paulis import Terms
+from ..problem import Problem
+from ..projectors import Products
+from ..sparse.lowering import lower
+from ..sparse.plan import SparsePlan
+from ..truncation import Budget, Truncation
+from . import costs
+from .gates import Spinor
+from .timeline import Timeline
+
+#: An observable's likely error from dropped terms is at least this times its 1-norm times the share
+#: of its squares that it has lost. That is what it loses on one of its own eigenstates.
+_LOST_SHARE = 0.5
+
+
+class Tail(NamedTuple):
+    """The terms of all the observables at a meeting point.
+
+    Attributes:
+        meeting: The number of levels that are left to the state.
+        leading: One-qubit gates that the state takes after those.
+        products: The terms of one observable after another.
+        owners: The observable of each term.
+        lost, lost_squares: For each observable, as in ``Outcome``.
+        least_errors: For each observable, the error that its lost squares suggest on any state.
+    """
+
+    meeting: int
+    truncation: Truncation
+    leading: dict[int, Spinor]
+    products: Products
+    owners: np.ndarray
+    lost: np.ndarray
+    lost_squares: np.ndarray
+    least_errors: np.ndarray
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """For each observable, the sum of one value for each term."""
+        return np.bincount(self.owners, values, len(self.lost))
+
+
+class Tails:
+    """Makes the tails of a timeline, and remembers the latest ones.
+
+    Attributes:
+        work: What they have cost so far, with those that were given up.
+    """
+
+    def __init__(self, timeline: Timeline, problems: Sequence[Problem]) -> None:
+        self.work = 0.0
+        self._timeline, self._problems = timeline, problems
+        self._made: dict[tuple[int, Truncation], Tail] = {}
+        self._too_large: dict[tuple[int, Truncation], float] = {}
+
+    def get(
+        self, meeting: int, truncation: Truncation, most_terms: float, control: Control
+    ) -> Tail | None:
+        """The tail at a meeting point, or ``None`` if it has more than ``most_terms`` terms."""
+        if meeting == len(self._timeline.levels) and not self._timeline.rest:
+            truncation, most_terms = Truncation(), np.inf
+        key = meeting, truncation
+        if key not in self._made:
+            if most_terms <= self._too_large.get(key, 0):
+                return None
+            try:
+                # A tail that is a little too large may serve the next rung.
+                tail = self._make(meeting, truncation, 4 * most_terms, control)
+            except OverBudget as error:
+                if error.resource == "memory" and most_terms == np.inf:
+                    raise
+                self._too_large[key] = 4 * most_terms
+                return None
+            self._made = {old: own for old, own in self._made.items() if len(own.owners) < 2**14}
+            self._made[key] = tail
+        return self._made[key] if len(self._made[key].owners) <= most_terms else None
+
+    def _make(
+        self, meeting: int, truncation: Truncation, most_terms: float, control: Control
+    ) -> Tail:
+        program, leading = self._timeline.tail(meeting)
+        losses = np.zeros((3, len(self._problems)))
+        if not program.ops:
+            parts = [problem.products or Products.of(problem.terms) for problem in self._problems]
+        else:
+            by_weight = None if truncation.max_weight is None else "blocks"
+            lowered, parts = lower(program, by_weight, None, control), []
+            self.work += costs.LOWERING * len(program.ops)
+            for index, whole in enumerate(self._problems):
+                problem, heavy = whole.expanded(control).split_by_weight(truncation.max_weight)
+                terms, lost, squares = problem.terms, np.abs(heavy).sum(), heavy @ heavy
+                if len(terms.keys):
+                    plan, budget = SparsePlan(lowered, terms.keys, None, 0), Budget(4 * most_terms)
+                    self.work += costs.PROPAGATION
+                    try:
+                        terms, run = plan.propagate(
+                            terms.coeffs, np.zeros(0), truncation, control, budget
+                        )
+                    except OverBudget:
+                        self.work += 20 * min(most_terms, control.max_bytes / 100)
+                        raise
+                    self.work += run.work
+                    lost, squares = lost + run.lost, squares + run.lost_squares
+                    if (most_terms := most_terms - len(terms.keys)) < 0:
+                        raise OverBudget
+                if whole.products:  # expanding it has made a constant
+                    terms = _with_constant(terms, whole.expanded(control).constant)
+                parts.append(Products.of(terms))
+                least = _LOST_SHARE * whole.norm * squares / (whole.squares or 1)
+                losses[:, index] = lost, squares, min(lost, least)
+        owners = np.repeat(np.arange(len(parts)), [len(part.keys) for part in parts])
+        control.require(4 * sum(part.keys.nbytes + 64 * len(part.keys) for part in parts))
+        products = Products(*map(np.concatenate, zip(*parts, strict=True)))
+        return Tail(meeting, truncation, leading, products, owners, *losses)
+
+
+def _with_constant(terms: Terms, constant: float) -> Terms:
+    return Terms(np.pad(terms.keys, ((0, 1), (0, 0))), np.append(terms.coeffs, constant))
