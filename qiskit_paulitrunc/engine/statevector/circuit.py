@@ -9,6 +9,7 @@ import numpy as np
 
 from ..paulis import Tableau
 from ..transfer import Angles
+from .dephasing import Dephasings
 
 #: No state has more bits than this, whatever the memory.
 MAX_BITS = 34
@@ -86,6 +87,7 @@ class Circuit(NamedTuple):
         bundles: (bundles + 1,) Where each run of operations starts that should stay in one gate.
             The X parts of a bundle span at most two dimensions, and so do its Z parts.
         work: The expected cost of taking the state through, in the units of ``Budget.work``.
+        dephasings: The rotations whose angle is made of several.
     """
 
     span: Span
@@ -97,6 +99,7 @@ class Circuit(NamedTuple):
     angles: Angles
     bundles: np.ndarray
     work: float
+    dephasings: Dephasings | None = None
 
     @property
     def num_bits(self) -> int:
@@ -109,15 +112,21 @@ class Circuit(NamedTuple):
 
     def bind(self, slot_angles: np.ndarray) -> np.ndarray:
         """The angle of each operation."""
-        return self.angles.bind(slot_angles)
+        angles = self.angles.bind(slot_angles)
+        if self.dephasings:
+            angles[self.dephasings.ops] = self.dephasings.bind(slot_angles)
+        return angles
 
     def pull_back(self, slot_angles: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The gradient by the slot angles, given that by the angle of each operation."""
-        return self.angles.pull_back(gradient, len(slot_angles))
+        by_slot = self.angles.pull_back(gradient, len(slot_angles))
+        if self.dephasings:
+            return by_slot + self.dephasings.pull_back(slot_angles, gradient[self.dephasings.ops])
+        return by_slot
 
 
 #: The work for each amplitude of a bundle whose X parts span zero, one and two dimensions.
-_BUNDLE_WORK = np.array([0.002, 0.011, 0.022])
+_BUNDLE_WORK = np.array([0.003, 0.015, 0.03])
 #: The work for each string, whatever the size of the state.
 _STRING_WORK = 6.0
 #: The work of getting memory for an amplitude.

@@ -2,33 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..control import Control, OverBudget
 from ..garbage import collector_paused
-from ..planner import Planner
 from ..problem import Problem
-from ..program import ROTATION, UNITARY, Op, Program, X, Y, Z
 from ..protocol import Cost, Engine
-from ..sparse.lowering import Lowered, lower
-from ..states.density import ArrayState
-from ..states.product import ProductState
 from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
-from .circuit import MAX_BITS, Circuit
-from .cone import NotUnitary, cone_circuit
-from .framed import framed_circuit, trial_schedule
 from .plan import StatevectorPlan
 from .readout import Factored, Readout
+from .routes import cheapest_circuit, initial_vector, prepared_program
 
 _EXACT = Truncation()
-#: A Bloch vector this close to unit length is that of a pure state.
-_PURITY_TOLERANCE = 1e-14
-#: The work of lowering a rotation into the Clifford frame, and a two-qubit unitary.
-_LOWERING_WORK, _UNITARY_LOWERING_WORK = 400.0, 40_000.0
 
 
 class StatevectorEngine(Engine):
@@ -46,7 +33,7 @@ class StatevectorEngine(Engine):
 
     def takes(self, problem: Problem, truncation: Truncation) -> bool:
         """Exact values from a pure product state or a vector. ``cost`` looks for channels."""
-        return truncation == _EXACT and _from_zeros(problem.binding.planner) is not None
+        return truncation == _EXACT and prepared_program(problem.binding.planner) is not None
 
     def cost(
         self, problem: Problem, truncation: Truncation, control: Control, rival: Cost | None
@@ -130,67 +117,11 @@ def _plan_for(problems: Sequence[Problem], control: Control) -> StatevectorPlan 
         key_bytes = sum(len(part) for shape in shapes for part in shape)
         terms = Factored([problem.products or problem.terms for problem in problems])
         with collector_paused():
-            circuit = _cheapest_circuit(planner, terms.keys, control)
+            circuit = cheapest_circuit(planner, terms.keys, control)
             if circuit is None:
                 return None, key_bytes
             readout = Readout(terms, circuit, control)
-        plan = StatevectorPlan(circuit, readout, _vector(planner), len(planner.program.ops))
+        plan = StatevectorPlan(circuit, readout, initial_vector(planner), len(planner.program.ops))
         return plan, plan.num_bytes + key_bytes
 
     return planner.cached(("statevector", shapes), make, hold=True)
-
-
-def _cheapest_circuit(planner: Planner, keys: np.ndarray, control: Control) -> Circuit | None:
-    """The light cone in the program's own gates, or in the Clifford frame if that is cheaper."""
-    program, on_vector = _from_zeros(planner), _vector(planner) is not None
-    assert program is not None
-    initial_bits = program.num_qubits if on_vector else 0
-    try:
-        plain = cone_circuit(program.ops, program.num_qubits, keys, initial_bits, control)
-    except NotUnitary:
-        return None
-    if on_vector or (plain and plain.work < _LOWERING_WORK * len(program.ops)):
-        return plain
-    # Unitaries are slow to lower, and many of them fill any state.
-    unitaries = planner.for_program(
-        "unitaries", lambda: sum(op.kind == UNITARY for op in program.ops), 0
-    )
-    if unitaries > MAX_BITS or (plain and plain.work < _UNITARY_LOWERING_WORK * unitaries):
-        return plain
-    lowered = _lowered(planner, program, control)
-    trial = planner.for_program("statevector trial", lambda: trial_schedule(lowered), 0)
-    framed = framed_circuit(lowered, trial, keys)
-    return min(filter(None, (plain, framed)), key=Circuit.total_work, default=None)
-
-
-def _lowered(planner: Planner, program: Program, control: Control) -> Lowered:
-    """The program in the Clifford frame. From ``|0...0>`` the sparse engine shares it."""
-    key = ("lowered", None) if program is planner.program else "lowered from zeros"
-    zeros = ProductState.zeros
-    return planner.for_program(
-        key, lambda: lower(program, None, zeros(program.num_qubits).product_table, control), 1
-    )
-
-
-def _vector(planner: Planner) -> np.ndarray | None:
-    """The initial state in rows, if it was given by its amplitudes."""
-    return planner.state.rows if isinstance(planner.state, ArrayState) else None
-
-
-def _from_zeros(planner: Planner) -> Program | None:
-    """The program after the gates that prepare its product state, or ``None`` if that is mixed."""
-
-    def make() -> Program | None:
-        program, table = planner.program, planner.state.product_table
-        if table is None:
-            return None if _vector(planner) is None else program
-        if (np.abs(np.square(table[:, 1:]).sum(axis=1) - 1) > _PURITY_TOLERANCE).any():
-            return None
-        preparation = []
-        for qubit, (x, y, z) in enumerate(table[:, [X, Y, Z]].tolist()):
-            if x or y or z < 0:
-                preparation.append(Op(ROTATION, (qubit,), (Y,), math.atan2(math.hypot(x, y), z)))
-                preparation.append(Op(ROTATION, (qubit,), (Z,), math.atan2(y, x)))
-        return replace(program, ops=preparation + program.ops) if preparation else program
-
-    return planner.for_program("from zeros", make, 0)

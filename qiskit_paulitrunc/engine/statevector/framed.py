@@ -5,14 +5,20 @@ The state then has a bit for each dimension that their X parts span, on any numb
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ..program import ROTATION
+from ..frame import Frame
+from ..paulis import Tableau
+from ..program import ROTATION, UNITARY, Op
 from ..sparse.lowering import Lowered
 from ..sparse.pruning import light_cone
 from ..sparse.schedule import ROTATE, Schedule
 from ..transfer import Angles
 from .circuit import MAX_BITS, Circuit, Span, as_integers, expected_work
+from .cone import quarter_turns
+from .dephasing import merge_dephasings
 
 #: A long schedule is first tried on this many of its last operations.
 _TRIAL_OPS = 2048
@@ -24,7 +30,32 @@ def trial_schedule(lowered: Lowered) -> Schedule | None:
     return lowered.schedule.take(np.arange(_TRIAL_OPS)) if long else None
 
 
-def framed_circuit(lowered: Lowered, trial: Schedule | None, keys: np.ndarray) -> Circuit | None:
+def framed_circuit(ops: Iterable[Op], num_qubits: int, keys: np.ndarray | None) -> Circuit | None:
+    """Rotations and unitaries on ``|0...0>``, or ``None`` if they span too many dimensions.
+
+    Args:
+        ops: The operations in time order.
+        num_qubits: Their width.
+        keys: The strings that will be read, or ``None`` for any.
+    """
+    frame, strings, rows = Frame(num_qubits), [], []
+    for op in ops:
+        for _, qubits, letters, angle, slot, *_ in op.rotations if op.kind == UNITARY else (op,):
+            turns = quarter_turns(angle) if slot < 0 else None
+            if turns:
+                frame.turn(qubits, letters, turns)
+            elif turns is None:
+                image = frame.image(qubits, letters)
+                sign = frame.sign(image)
+                strings.append(image[0])
+                rows.append((sign * angle if slot < 0 else 0.0, sign, slot))
+    offsets, signs, slots = np.array(rows, dtype=float).reshape(-1, 3).T
+    angles, tableau = Angles(offsets, signs, slots.astype(np.int64)), frame.tableau()
+    observed = None if keys is None else tableau.apply(keys).keys
+    return _reduced(frame.keys(strings), angles, tableau, observed)
+
+
+def lowered_circuit(lowered: Lowered, trial: Schedule | None, keys: np.ndarray) -> Circuit | None:
     """The rotations that can change some strings, for a program lowered for ``|0...0>``.
 
     Returns:
@@ -41,6 +72,16 @@ def framed_circuit(lowered: Lowered, trial: Schedule | None, keys: np.ndarray) -
     angles = Angles(*(field[::-1] for field in schedule.angles))
     if leading:
         strings, angles = _with_leading(strings, angles, leading)
+    return _reduced(strings, angles, lowered.tableau, keys)
+
+
+def _reduced(
+    strings: np.ndarray, angles: Angles, tableau: Tableau, observed: np.ndarray | None
+) -> Circuit | None:
+    """Rotations about strings in time order, on the fewest bits."""
+    dephasings = None
+    if observed is not None:
+        strings, angles, dephasings = merge_dephasings(strings, angles, observed, MAX_BITS)
     span = _span(strings)
     if span is None:
         return None
@@ -48,10 +89,12 @@ def framed_circuit(lowered: Lowered, trial: Schedule | None, keys: np.ndarray) -
     angles = Angles(signs * angles.offsets, signs * angles.signs, angles.slots.copy())
     first, coeffs = np.arange(len(x) + 1), np.zeros(len(x), dtype=complex)
     work = expected_work(x, first[:-1])
-    return Circuit(span, lowered.tableau, x, z, coeffs, first, angles, first, work)
+    return Circuit(span, tableau, x, z, coeffs, first, angles, first, work, dephasings)
 
 
-def _with_leading(strings: np.ndarray, angles: Angles, leading: list) -> tuple[np.ndarray, Angles]:
+def _with_leading(
+    strings: np.ndarray, angles: Angles, leading: list[Op]
+) -> tuple[np.ndarray, Angles]:
     """Put each qubit's first gates just before the first string that acts on it."""
     words = strings.shape[1] // 2
     rows = [(op.qubits[0], op.letters[0], op.slot) for op in leading]

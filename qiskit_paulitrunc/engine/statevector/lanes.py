@@ -143,13 +143,10 @@ def flipped(_: Any, lanes: Any, flip: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = args[0]
-        if "+avx512f" in context.codegen().magic_tuple()[2]:  # LLVM makes this one instruction
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
             counting = ir.VectorType(_I64, LANES)(list(range(LANES)))
             sources = builder.xor(_spread(builder, args[1]), counting)
-            for lane in map(_I32, range(LANES)):
-                value = builder.extract_element(args[0], builder.extract_element(sources, lane))
-                result = builder.insert_element(result, value, lane)
-            return result
+            return call_llvm(builder, "llvm.x86.avx512.permvar.df.512", _VECTOR, result, sources)
         for step in (1, 2, 4):
             swaps = builder.icmp_unsigned("!=", builder.and_(args[1], _I64(step)), _I64(0))
             result = builder.select(swaps, _swapped(builder, result, step), result)

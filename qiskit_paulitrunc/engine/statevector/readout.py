@@ -11,7 +11,7 @@ from ..paulis import Terms
 from ..projectors import Observable, Products
 from .circuit import Circuit
 from .projectors import Projector, as_factors, projector
-from .strings import Strings
+from .strings import TASK_WORK, Strings
 
 
 class Factored:
@@ -76,19 +76,26 @@ class Readout:
                 for sign, string in ((1.0, factors[term]), (-1.0, factors[term].negated())):
                     if found := projector([string, *factors[first[term] : first[term + 1]]], bits):
                         self._projectors.append((term, sign, found))
-        self.work = self._strings.work + sum(found.work for _, _, found in self._projectors)
+        projector_work = sum(found.work for _, _, found in self._projectors)
+        size = max(1, int(len(self._projectors) / (1 + projector_work / TASK_WORK)))
+        starts = range(0, len(self._projectors), size)
+        self._batches = [self._projectors[start : start + size] for start in starts]
+        self.work = self._strings.work + projector_work
         self.num_bytes = 40 * count + 1024 * len(self._projectors)
 
     def values(self, state: np.ndarray, control: Control) -> np.ndarray:
         """The expectation value of each term."""
         values = np.zeros(self._num_terms)
         values[self._plain] = self._signs * self._strings.read(state, control)
-        if projectors := self._projectors:
-            read = control.map(
-                lambda k, _: projectors[k][2].read(state, control.stop), len(projectors)
-            )
-            for (term, sign, _), value in zip(projectors, read, strict=True):
-                values[term] += sign * value
+
+        def read_batch(task: int, _: int) -> list[float]:
+            return [
+                sign * found.read(state, control.stop) for _, sign, found in self._batches[task]
+            ]
+
+        if self._projectors:
+            read = np.concatenate(control.map(read_batch, len(self._batches)))
+            np.add.at(values, [term for term, _, _ in self._projectors], read)
         control.check()
         return values
 

@@ -35,7 +35,7 @@ _STRINGS_WORTH_A_TRANSFORM = 6
 #: The work for each amplitude, of a group and of each of its strings up to a transform.
 _GROUP_WORK, _STRING_WORK = 0.02, 0.003
 #: The work of one task, and the most parts that a state is read in.
-_TASK_WORK, _MAX_PARTS = 1e5, 16
+TASK_WORK, _MAX_PARTS = 1e5, 16
 #: Row ``z`` has ``(-1)^(z·lane)`` for each lane.
 _LANE_SIGNS = 1.0 - 2 * (np.bitwise_count(np.arange(LANES)[:, None] & np.arange(LANES)) & 1)
 
@@ -64,9 +64,9 @@ class Strings:
         self.work = float(work.sum())
 
         # Tasks do not depend on the threads, so neither does the rounding.
-        parts = int(min(chunks, _MAX_PARTS, 1 + self.work // _TASK_WORK))
+        parts = int(min(chunks, _MAX_PARTS, 1 + self.work // TASK_WORK))
         self._parts = list(pairwise(chunks * part // parts for part in range(parts + 1)))
-        opens = np.diff(np.cumsum(work) // (_TASK_WORK * parts), prepend=-1) != 0
+        opens = np.diff(np.cumsum(work) // (TASK_WORK * parts), prepend=-1) != 0
         self._batches = [slice(*ends) for ends in pairwise([*starts[opens].tolist(), len(x)])]
 
     def read(self, state: np.ndarray, control: Control) -> np.ndarray:

@@ -272,8 +272,10 @@ def _apply(tile: Pointer, table: Pointer, place: Pointer, flips: int) -> None:
     across = (place[_FLIP] | place[_FLIP + 1]) & LANES - 1
     if flips == 0:
         _apply_groups(tile, table, place, wide(0), wide(0))
-    elif flips == 1:
+    elif flips == 1 and across:
         _apply_groups(tile, table, place, wide(1), wide(1))
+    elif flips == 1:
+        _apply_groups(tile, table, place, wide(1), wide(0))
     elif across:
         _apply_groups(tile, table, place, wide(2), wide(1))
     else:

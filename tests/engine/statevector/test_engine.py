@@ -5,6 +5,7 @@ from concurrent.futures import CancelledError
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import efficient_su2, quantum_volume
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector, random_statevector
 
@@ -14,7 +15,7 @@ from qiskit_paulitrunc.compile.compiler import compile_circuit
 from qiskit_paulitrunc.engine.control import Control, OverBudget
 from qiskit_paulitrunc.engine.planner import PlanCache, Planner
 from qiskit_paulitrunc.engine.problem import Binding, Problem
-from qiskit_paulitrunc.engine.statevector import engine, fusion, plan, strings
+from qiskit_paulitrunc.engine.statevector import cone, engine, fusion, plan, routes, strings
 from qiskit_paulitrunc.engine.truncation import Budget, Truncation
 from tests.circuits import exact_state, exact_value, random_circuit, random_observable
 from tests.models import gate_soup, local_observable, pauli
@@ -22,18 +23,20 @@ from tests.models import gate_soup, local_observable, pauli
 ENGINE, EXACT = engine.StatevectorEngine(), Truncation()
 
 
-@pytest.fixture(params=["plain", "framed"])
+@pytest.fixture(params=["plain", "framed", "lowered"])
 def route(request, monkeypatch):
-    """Forces the program's own gates or the Clifford frame, with tiles and tasks of a few rows."""
+    """Forces one way to make the circuit, with tiles and tasks of a few rows."""
     if request.param == "plain":
-        monkeypatch.setattr(engine, "framed_circuit", lambda *_: None)
+        monkeypatch.setattr(routes, "framed_circuit", lambda *_: None)
+    elif request.param == "framed":
+        monkeypatch.setattr(routes, "plain_circuit", lambda *_: None)
     else:
-        monkeypatch.setattr(engine, "cone_circuit", lambda *_: None)
+        monkeypatch.setattr(routes, "cone_ops", lambda *_: cone.Abandoned.TOO_WIDE)
     monkeypatch.setattr(fusion, "TILE_BITS", 6)
     monkeypatch.setattr(fusion, "_RUN_BITS", 4)
     monkeypatch.setattr(plan, "_TASK_UPDATES", 64)
     monkeypatch.setattr(strings, "_CHUNK_ROWS", 4)
-    monkeypatch.setattr(strings, "_TASK_WORK", 20)
+    monkeypatch.setattr(strings, "TASK_WORK", 20)
 
 
 def problems_of(circuit, observables, values=(), state=None):
@@ -205,3 +208,68 @@ def test_progress_and_cancelling():
     control = Control(report=lambda *_: control.stop.fill(1))
     with pytest.raises(CancelledError):
         value_of(circuit, observable, control=control)
+
+
+def test_deep_cones_share_the_whole_circuit(route, monkeypatch):
+    monkeypatch.setattr(cone, "_WIDE_OPS", 8)
+    monkeypatch.setattr(cone, "_DEEP_OPS", 2)
+    circuit = QuantumCircuit(7).compose(gate_soup(5, 120, 0), [0, 1, 3, 4, 6])
+    observables = [random_observable(7, 60, seed) for seed in range(3)] + [pauli("Z", [3], 7)]
+    for problem, observable in zip(problems_of(circuit, observables), observables, strict=True):
+        value = problem.constant + ENGINE.run(problem, EXACT, Control(), Budget()).value
+        assert value == pytest.approx(exact_value(circuit, observable), abs=1e-12)
+
+
+def qaoa_on_a_tree(branches, layers):
+    """Every gate has its own parameter. Qubit 0 is the root."""
+    parents = [
+        (qubit - 1) // branches for qubit in range(sum(branches**k for k in range(layers + 1)))
+    ]
+    circuit = QuantumCircuit(len(parents))
+    angles = iter(ParameterVector("a", 2 * layers * len(parents)))
+    circuit.h(circuit.qubits)
+    for _ in range(layers):
+        for qubit in range(1, len(parents)):
+            circuit.rzz(next(angles), parents[qubit], qubit)
+        for qubit in circuit.qubits:
+            circuit.rx(next(angles), qubit)
+    return circuit
+
+
+@pytest.mark.parametrize("quarter_turns", [False, True])
+def test_qubits_that_only_dephase_are_merged(monkeypatch, quarter_turns):
+    circuit, observable = qaoa_on_a_tree(3, 2), pauli("Y", [0], 13) + pauli("X", [0], 13)
+    rng, size = np.random.default_rng(1), circuit.num_parameters
+    values = rng.uniform(-3, 3, size)
+    if quarter_turns:
+        values[3:12] = np.array([0, 0, 0, 1, 0.3, 0, 2, 0, 0]) * np.pi / 2
+    with monkeypatch.context() as patch:
+        patch.setattr(routes, "framed_circuit", lambda *_: None)
+        expected = gradient_of(circuit, observable, values)
+    monkeypatch.setattr(routes, "plain_circuit", lambda *_: None)
+    bound = circuit.assign_parameters(values)
+    assert cost_of(bound, observable).terms <= 2**7
+    assert value_of(circuit, observable, values) == pytest.approx(exact_value(bound, observable))
+    np.testing.assert_allclose(gradient_of(circuit, observable, values), expected, atol=1e-12)
+    assert np.abs(expected).max() > 0.01
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rotations_between_dephasings_keep_them_apart(route, seed):
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(10)
+    circuit.ry(0.7, [0, 1])
+    for ancilla in range(2, 10):
+        rng.choice([circuit.rzx, circuit.rxx])(rng.uniform(-3, 3), rng.integers(2), ancilla)
+        if rng.random() < 0.4:
+            rng.choice([circuit.rzz, circuit.ryy])(rng.uniform(-3, 3), 0, 1)
+    observable = random_observable(2, 8, seed).apply_layout([0, 1], 10)
+    assert value_of(circuit, observable) == pytest.approx(exact_value(circuit, observable))
+
+
+def test_nothing_to_do(route):
+    circuit = QuantumCircuit(3)
+    assert value_of(circuit, SparsePauliOp(["III", "ZIZ", "XII"], [2, 3, 5])) == 5
+    circuit.rx(ParameterVector("a", 1)[0], 0)
+    for label in ("III", "ZII"):
+        assert value_of(circuit, SparsePauliOp(label), [0.3]) == 1
+        assert gradient_of(circuit, SparsePauliOp(label), [0.3]) == [0]
