@@ -23,6 +23,12 @@ from tests.models import gate_soup, local_observable, pauli
 ENGINE, EXACT = engine.StatevectorEngine(), Truncation()
 
 
+@pytest.fixture(autouse=True)
+def unexpanded(monkeypatch):
+    """Even a few projectors reach the engine as products."""
+    monkeypatch.setattr("qiskit_paulitrunc._inputs.observables._FEW_EXPANDED", 0)
+
+
 @pytest.fixture(params=["plain", "framed", "lowered"])
 def route(request, monkeypatch):
     """Forces one way to make the circuit, with tiles and tasks of a few rows."""
@@ -90,6 +96,7 @@ def test_random_circuits(route, seed):
 def test_projectors(route, seed):
     width = 2 + seed % 6
     circuit, observable = gate_soup(width, 3 * seed, seed), random_products(width, 6, seed)
+    assert problems_of(circuit, [observable])[0].products is not None
     assert value_of(circuit, observable) == pytest.approx(
         exact_value(circuit, observable), abs=1e-12
     )
