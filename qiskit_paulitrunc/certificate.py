@@ -80,8 +80,19 @@ def estimate_mse(
         num_threads: By default, the cores that the process may use.
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` to spread batches over.
 
+    Returns:
+        The mean squared error, its Monte Carlo error, and how the value spreads over the weights.
+
     Raises:
-        ValueError: If the paths of the ensemble interfere in a way that sampling would miss.
+        ValueError: If the circuit has feed-forward, or the paths of the ensemble interfere in a way
+            that sampling would miss.
+
+    Example:
+        >>> from qiskit.circuit.library import efficient_su2
+        >>> from qiskit_paulitrunc import estimate_mse
+        >>> estimate = estimate_mse(efficient_su2(4), "IIIZ", 3, samples=10_000, seed=1)
+        >>> bool(0 < estimate.mse < estimate.variance)
+        True
     """
     check_circuit(circuit)
     if ensemble not in ("angles", "haar"):
@@ -90,6 +101,11 @@ def estimate_mse(
     samples, limits = whole_number(samples, "samples", least=1), _limits(max_weight)
     control = Control(thread_count(num_threads))
     compiled = compile_circuit(circuit)
+    if compiled.has_feed_forward:
+        raise ValueError(
+            "estimate_mse covers unitary circuits, but this one has feed-forward. Replace each "
+            "measurement and the gates that it conditions with controlled gates."
+        )
     for message in compiled.warnings:
         warnings.warn(message, stacklevel=2)
     terms = _traceless_terms(observable, circuit.num_qubits)
@@ -117,6 +133,21 @@ def mse_bound(observable: Any, max_weight: int) -> float:
 
     This bounds the mean squared error for any initial state, if the circuit's layers are drawn
     independently and each is locally scrambling. It is Theorem 1 of the paper.
+
+    Args:
+        observable: One observable.
+        max_weight: The weight of the truncation.
+
+    Returns:
+        The bound.
+
+    Raises:
+        ValueError: If the observable is not valid, or the weight is negative.
+
+    Example:
+        >>> from qiskit_paulitrunc import mse_bound
+        >>> round(mse_bound("IIZ", max_weight=3), 3)
+        0.198
     """
     coeffs = _traceless_terms(observable, _width(observable)).coeffs
     return (2 / 3) ** (whole_number(max_weight, "max_weight", least=0) + 1) * float(coeffs @ coeffs)
@@ -126,6 +157,22 @@ def required_weight(observable: Any, error: float, failure_probability: float) -
     """The least weight with ``mse_bound <= error² · failure_probability``.
 
     By Markov's inequality, at most that share of the circuits then miss by more than ``error``.
+
+    Args:
+        observable: One observable.
+        error: The largest error that is acceptable.
+        failure_probability: The share of the circuits that may miss by more, in (0, 1].
+
+    Returns:
+        The weight.
+
+    Raises:
+        ValueError: If the observable is not valid, or a number is outside its range.
+
+    Example:
+        >>> from qiskit_paulitrunc import required_weight
+        >>> required_weight("IIZ", error=0.1, failure_probability=0.05)
+        18
     """
     error = real_number(error, "error", positive=True)
     if real_number(failure_probability, "failure_probability", positive=True) > 1:

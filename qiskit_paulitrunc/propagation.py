@@ -21,7 +21,8 @@ from ._inputs.arguments import (
     progress_choice,
     thread_count,
 )
-from ._inputs.observables import observable_terms, to_sparse_pauli_op
+from ._inputs.observables import observable_terms, resized, to_sparse_pauli_op
+from ._inputs.pubs import dead_gate_warnings
 from ._inputs.states import as_state
 from .compile import compile_circuit
 from .compile.noise import Noise
@@ -62,7 +63,17 @@ class Propagation:
         return to_sparse_pauli_op(Terms(self._keys, self._coeffs), self.num_qubits)
 
     def expectation_value(self, initial_state: Any = None) -> float:
-        """The operator's value on any state that the estimator takes; by default ``|0...0>``."""
+        """The operator's value on a state.
+
+        Args:
+            initial_state: Any state that the estimator takes. The default is ``|0...0>``.
+
+        Returns:
+            The value, which is within ``error_bound`` of the exact one.
+
+        Raises:
+            ValueError: If the state is not valid, or not on the circuit's qubits.
+        """
         state = (
             ProductState.zeros(self.num_qubits)
             if initial_state is None
@@ -88,8 +99,37 @@ def propagate(
 ) -> Propagation:
     """Propagate one observable backward through a circuit that has no free parameters.
 
-    Each option is as in ``PauliTruncEstimator``. With no truncation set, the result is exact.
-    It holds for every initial state, so it keeps terms that the estimator can skip.
+    With no truncation set, the result is exact. It holds for every initial state, so it keeps
+    terms that the estimator can skip.
+
+    Args:
+        circuit: The circuit, with its parameters bound.
+        observable: One observable on all of the circuit's qubits.
+        max_weight: Drop Pauli strings on more qubits than this, after each layer.
+        min_abs_coeff: Drop terms with a smaller coefficient.
+        max_terms: Keep at most this many terms, the largest.
+        truncate_at: The layers of ``max_weight``: ``"blocks"`` or ``"barriers"``.
+        noise_model: An Aer ``NoiseModel`` or learned noise, as for ``PauliTruncEstimator``.
+        max_memory_mb: The memory limit, in mebibytes. The default is half of what the process may
+            use.
+        num_threads: By default, the cores that the process may use.
+        progress: Whether to show a progress bar. By default long runs show one.
+
+    Returns:
+        The operator, its error bound, and how its terms grew.
+
+    Raises:
+        ValueError: If the circuit has unbound parameters or an instruction that is not supported,
+            or the observable does not fit it.
+        MemoryLimitError: If the terms outgrow the memory limit.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc import propagate
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0), circuit.cx(0, 1)
+        >>> propagate(circuit, "XX").operator.paulis.to_labels()
+        ['IZ']
     """
     truncation = explicit_truncation(max_weight, min_abs_coeff, max_terms) or Truncation()
     solver = Solver(truncation, layer_rule(truncate_at), None, memory_limit(max_memory_mb))
@@ -102,11 +142,14 @@ def propagate(
         )
     compiled = compile_circuit(circuit, None if noise_model is None else Noise(noise_model))
     angles = compiled.angles(np.empty(0))
-    terms = observable_terms(observable, circuit.num_qubits)
-    for message in (*compiled.warnings, *heavy_term_warnings([terms], truncation)):
+    terms = resized(observable_terms(observable, circuit.num_qubits), compiled.program.num_qubits)
+    messages = compiled.warnings + dead_gate_warnings(compiled, [terms])
+    for message in (*messages, *heavy_term_warnings([terms], truncation)):
         warnings.warn(message, stacklevel=2)
     work = partial(_trace, solver, compiled.program, angles, terms)
     final, history = Job(work, session).result()
+    # A qubit that holds classical bits is written before it is read, so no term ends on one.
+    final = resized(final, circuit.num_qubits)
     trivial = np.abs(terms.coeffs).sum() + np.abs(final.coeffs).sum()
     bound = float(min(history.discarded_norm[-1], trivial))
     return Propagation(

@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from types import MappingProxyType
+from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, library
-from qiskit.circuit.classical import expr
+from qiskit.circuit import ControlFlowOp, Gate, Store, library
 from qiskit.quantum_info import Pauli
 
 from ._inputs.arguments import check_circuit
+from .compile import nodes as nd
+from .compile.classical import variables_in
 from .compile.gates import GATES, STANDARD_GATES
 from .compile.lowering import Lowering
 from .compile.modifiers import node_rotations
-from .compile.nodes import BARRIER_NODE, CLASSICAL, GATE, Angle, Rotation, checked_angle, unroll
-from .engine.program import LETTERS
+from .compile.nodes import Angle, Node, Rotation, checked_angle, unroll
+from .compile.statements import JUMPS
+from .engine.program import LETTERS, Op
 
 _CLIFFORDS = frozenset(
     name
@@ -41,30 +44,95 @@ def to_clifford_rotations(circuit: QuantumCircuit) -> QuantumCircuit:
     """An equivalent circuit of Clifford gates and Pauli rotations.
 
     Parameters, registers, the layout and the global phase are kept, and so are measurements,
-    resets, delays, barriers and channels. Boxes and loops are unrolled. A rotation with no standard
-    gate becomes a ``PauliProductRotationGate``, or a one-term ``PauliEvolutionGate`` in versions of
-    Qiskit without that class.
+    resets, delays, barriers and channels. Boxes and loops are unrolled, unless the circuit has
+    feed-forward: then all its control flow stays, and each block is rewritten.
+
+    Args:
+        circuit: The circuit, which is not changed.
+
+    Returns:
+        A new circuit. A rotation with no standard gate becomes a ``PauliProductRotationGate``, or a
+        one-term ``PauliEvolutionGate`` in versions of Qiskit without that class.
 
     Raises:
         ValueError: If an instruction is not supported, or the circuit is past a limit.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc import to_clifford_rotations
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.crx(0.6, 0, 1)
+        >>> [instruction.name for instruction in to_clifford_rotations(circuit).data]
+        ['rx', 'rzx']
     """
     check_circuit(circuit)
+    lowering = Lowering()
+    body = lowering.circuit(circuit)
+    if lowering.findings.has_feed_forward:
+        return _with_blocks_rewritten(circuit, lowering)
+    return nodes_as_circuit(unroll(body, circuit.num_qubits, circuit.num_clbits), circuit)
+
+
+def nodes_as_circuit(nodes: list[Node], like: QuantumCircuit) -> QuantumCircuit:
+    """Unrolled nodes without feed-forward, as a circuit with the bits of another."""
+    circuit = like.copy_empty_like()
+    circuit.global_phase = _total(_append_nodes(circuit, nodes))
+    return circuit
+
+
+def _with_blocks_rewritten(circuit: QuantumCircuit, lowering: Lowering) -> QuantumCircuit:
     rewritten = circuit.copy_empty_like()
-    phases = []
-    for node in unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits):
-        kind, qubits, name, data = node
-        if kind == CLASSICAL:  # it may write to a variable of a block that is gone
-            for variable in expr.iter_vars(data[0].lvalue):
-                if variable.standalone and not rewritten.has_var(variable):
-                    rewritten.add_uninitialized_var(variable)
-        if kind >= BARRIER_NODE:
-            rewritten.append(data[0], qubits, data[1])
-        elif kind == GATE and name in _CLIFFORDS:
-            rewritten.append(STANDARD_GATES[name], qubits)
-        else:
-            phases += _append_rotations(rewritten, node_rotations(node))
+    phases = [circuit.global_phase]
+    for instruction in circuit.data:
+        operation = instruction.operation
+        if isinstance(operation, ControlFlowOp):
+            blocks = [_with_blocks_rewritten(block, lowering) for block in operation.blocks]
+            operation = operation.replace_blocks(blocks)
+        if isinstance(operation, (ControlFlowOp, Store, *JUMPS)):
+            rewritten.append(operation, instruction.qubits, instruction.clbits)
+            continue
+        qubits, clbits = (
+            tuple(circuit.find_bit(bit).index for bit in bits)
+            for bits in (instruction.qubits, instruction.clbits)
+        )
+        call = (nd.CALL, qubits, None, nd.Call(lowering.operation(operation), clbits))
+        nodes = unroll(nd.make_body([call]), circuit.num_qubits, circuit.num_clbits)
+        if any(node[0] == nd.STATEMENT for node in nodes):
+            raise ValueError(
+                f"The definition of '{operation.name}' has classical statements, which cannot be "
+                "rewritten in place. Add it to the circuit with compose()."
+            )
+        phases += _append_nodes(rewritten, nodes)
     rewritten.global_phase = _total(phases)
     return rewritten
+
+
+def _append_nodes(circuit: QuantumCircuit, nodes: list[Node]) -> list[Angle]:
+    """Append unrolled nodes, and return their phases."""
+    phases = []
+    for node in nodes:
+        kind, qubits, name, data = node
+        if kind == nd.STATEMENT:  # It may name a variable of a block that is gone.
+            for variable in variables_in(data[0].expressions):
+                if variable.standalone and not circuit.has_var(variable):
+                    circuit.add_uninitialized_var(variable)
+        elif kind == nd.NOISE:
+            for op in data:
+                circuit.append(_pauli_channel(op), op.qubits)
+        elif kind >= nd.BARRIER_NODE:
+            circuit.append(data[0], qubits, data[1])
+        elif kind == nd.GATE and name in _CLIFFORDS:
+            circuit.append(STANDARD_GATES[name], qubits)
+        else:
+            phases += _append_rotations(circuit, node_rotations(node))
+    return phases
+
+
+def _pauli_channel(op: Op) -> Any:
+    from qiskit_aer.noise import pauli_error
+
+    label = "".join(LETTERS[letter] for letter in reversed(op.letters))
+    return pauli_error([(label, (1 - op.angle) / 2), ("I" * len(label), (1 + op.angle) / 2)])
 
 
 def _append_rotations(circuit: QuantumCircuit, rotations: Iterable[Rotation]) -> list[Angle]:

@@ -7,21 +7,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from ._inputs.observables import observable_array, to_sparse_pauli_op
+from ._inputs.observables import observable_array, to_qiskit
 from ._inputs.pubs import read_pubs
 from ._reference.simulation import exact_values
 from .compile.cache import CircuitCache
+from .compile.compiler import circuit_nodes
+from .compile.noise import Noise, is_aer_model
 from .estimator import PauliTruncEstimator
+from .rewrite import nodes_as_circuit
 
 _MAX_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """For each pub, arrays of its shape. ``error_bounds`` is NaN if the estimator gives none."""
+    """The result of :func:`validate_against_aer`: for each pub, arrays of its shape.
+
+    Attributes:
+        estimates: The estimator's ``evs``.
+        exact: Aer's values.
+        stds: The estimator's ``stds``.
+        error_bounds: Its ``error_bounds``, or NaN if it gives none.
+    """
 
     estimates: tuple[np.ndarray, ...]
     exact: tuple[np.ndarray, ...]
@@ -66,8 +77,24 @@ def validate_against_aer(estimator: BaseEstimatorV2, pubs: Iterable[Any]) -> Val
     neither observed nor coupled to another are left out, so a small circuit on a wide device works.
     An estimator of another package is compared with noiseless values from ``|0...0>``.
 
+    Args:
+        estimator: The estimator to check, with the settings that it has.
+        pubs: The pubs, as for its ``run``.
+
+    Returns:
+        The estimates, the exact values and their differences. It prints as a table.
+
     Raises:
-        ValueError: If Aer cannot hold the state, or the initial state is a ``ShadowState``.
+        ValueError: If Aer cannot hold the state, the initial state is a ``ShadowState``, or a
+            circuit has both feed-forward and learned noise.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_paulitrunc import PauliTruncEstimator, validate_against_aer
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.ry(0.4, 0), circuit.cx(0, 1)
+        >>> validate_against_aer(PauliTruncEstimator(), [(circuit, "XX")]).max_error < 1e-10
+        True
     """
     pubs = list(pubs) if isinstance(pubs, Iterator) else pubs
     setting = {"noise_model": None, "readout_error": False, "initial_state": None}
@@ -86,19 +113,30 @@ def validate_against_aer(estimator: BaseEstimatorV2, pubs: Iterable[Any]) -> Val
 
 def _exact(pub: Any, setting: dict[str, Any]) -> np.ndarray:
     circuit, observables, bindings = _parts(pub)
-    operators = [to_sparse_pauli_op(terms, circuit.num_qubits) for terms in observables.flat]
+    operators = [to_qiskit(terms, circuit.num_qubits) for terms in observables.flat]
     rows, columns = np.broadcast_arrays(
         np.arange(bindings.size).reshape(bindings.shape),
         np.arange(observables.size).reshape(observables.shape),
     )
     exact = np.empty(rows.shape)
     for row, location in enumerate(np.ndindex(bindings.shape) if exact.size else ()):
-        exact[rows == row] = exact_values(
-            bindings.bind(circuit, location),
-            [operators[column] for column in columns[rows == row]],
-            **setting,
-        )
+        bound, model = _for_aer(bindings.bind(circuit, location), setting["noise_model"])
+        chosen = [operators[column] for column in columns[rows == row]]
+        exact[rows == row] = exact_values(bound, chosen, **{**setting, "noise_model": model})
     return exact
+
+
+def _for_aer(circuit: QuantumCircuit, noise_model: Any) -> tuple[QuantumCircuit, Any]:
+    """A circuit and a ``NoiseModel``. Aer knows no learned noise, so that goes into the circuit."""
+    if noise_model is None or is_aer_model(noise_model):
+        return circuit, noise_model
+    nodes, findings, _ = circuit_nodes(circuit, Noise(noise_model))
+    if findings.has_feed_forward:
+        raise ValueError(
+            "Aer cannot check learned noise in a circuit with feed-forward. Append the noise to "
+            "the circuit as PauliLindbladErrors, or validate without it."
+        )
+    return nodes_as_circuit(nodes, circuit), None
 
 
 def _parts(pub: Any) -> tuple[Any, np.ndarray, Any]:

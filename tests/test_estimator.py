@@ -263,9 +263,9 @@ def test_a_bad_pub_is_refused_by_run(pub, error, message):
 def test_an_unsupported_instruction_is_named():
     opaque, conditional = QuantumCircuit(1), QuantumCircuit(1, 1)
     opaque.append(Gate("mystery", 1, []), [0])
-    with conditional.if_test((0, 1)):
+    with conditional.while_loop((0, 1)):
         conditional.x(0)
-    for circuit, name in [(opaque, "mystery"), (conditional, "if_else")]:
+    for circuit, name in [(opaque, "mystery"), (conditional, "while_loop")]:
         with pytest.raises(ValueError, match=name):
             PauliTruncEstimator().run([(circuit, "Z")])
 

@@ -8,6 +8,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import (
     DensityMatrix,
+    SparseObservable,
     SparsePauliOp,
     StabilizerState,
     random_clifford,
@@ -223,3 +224,19 @@ def test_ibms_mid_circuit_instructions(name, expected):
     circuit.ry(np.pi / 4, 0)
     validation = validate_against_aer(PauliTruncEstimator(), [(circuit, "Z")])
     assert validation.estimates[0] == pytest.approx(expected) and validation.max_error < 1e-12
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_wide_projectors_are_not_expanded(noisy):
+    width = 11 if noisy else 16
+    circuit = QuantumCircuit(width)
+    circuit.rx(0.2, range(width))
+    if noisy:
+        circuit.reset(0)
+    observable = SparseObservable.from_list([("lY+1" + "0" * (width - 4), 2), ("0" * width, 1)])
+    zero = np.cos(0.1) ** 2
+    front = (1 + np.sin(0.2)) / 2 * -np.sin(0.2) * 0.5 * (1 - zero)
+    expected = (2 * front + zero**4) * zero ** (width - 4 - noisy)
+    validation = validate_against_aer(PauliTruncEstimator(min_abs_coeff=0), [(circuit, observable)])
+    assert validation.exact[0] == pytest.approx(expected)
+    assert validation.max_error < 1e-10

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import singledispatch
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from ..engine.paulis import Terms, merged, pack, unpack
+from ..engine.paulis import Terms, merged, num_words, pack, unpack
 from ..engine.projectors import Observable, Products
 
 #: Projectors that add no more strings than this are expanded at once.
@@ -18,6 +18,8 @@ _FEW_EXPANDED = 2**10
 #: An imaginary part this small beside the largest coefficient is a rounding error.
 _HERMITIAN_TOLERANCE = 1e-12
 _PHASES = np.array([1, -1j, -1, 1j])
+
+AnyObservable = TypeVar("AnyObservable", bound=Observable)
 
 
 def observable_terms(observable: Any, num_qubits: int) -> Terms:
@@ -35,6 +37,25 @@ def observable_terms(observable: Any, num_qubits: int) -> Terms:
 def as_terms(observable: Observable) -> Terms:
     """An observable with its projectors expanded."""
     return observable.expanded() if isinstance(observable, Products) else observable
+
+
+def resized(observable: AnyObservable, num_qubits: int) -> AnyObservable:
+    """The same observable on more qubits, or without last qubits on which it is the identity."""
+    words, old_words = num_words(num_qubits), observable.keys.shape[1] // 2
+    if words == old_words:
+        return observable
+
+    def fitted(bits: np.ndarray) -> np.ndarray:
+        return np.pad(bits[:, :words], ((0, 0), (0, max(0, words - old_words))))
+
+    keys = np.hstack([fitted(half) for half in np.hsplit(observable.keys, 2)])
+    fields = {"keys": keys}
+    if isinstance(observable, Products):
+        fields |= {
+            "projected": fitted(observable.projected),
+            "negative": fitted(observable.negative),
+        }
+    return cast(Any, observable)._replace(**fields)
 
 
 def _read(observable: Any, num_qubits: int) -> Observable:
@@ -84,6 +105,17 @@ def to_sparse_pauli_op(observable: Observable, num_qubits: int) -> SparsePauliOp
         return SparsePauliOp("I" * num_qubits, 0.0)
     x, z = unpack(terms.keys, num_qubits)
     return SparsePauliOp(PauliList.from_symplectic(z, x), terms.coeffs)
+
+
+def to_qiskit(observable: Observable, num_qubits: int) -> SparsePauliOp | SparseObservable:
+    """An observable as a Qiskit operator, with wide projectors left as they are."""
+    if not isinstance(observable, Products):
+        return to_sparse_pauli_op(observable, num_qubits)
+    x, z = unpack(observable.keys, num_qubits)
+    projected, negative = unpack(np.hstack([observable.projected, observable.negative]), num_qubits)
+    letters = np.array(list("IXZYI+0rI-1l"))[x + 2 * z + 4 * projected + 4 * negative]
+    labels = ["".join(row) for row in letters[:, ::-1]]
+    return SparseObservable.from_list(list(zip(labels, observable.coeffs, strict=True)))
 
 
 def _flatten(nested: Any) -> tuple[tuple[int, ...], list[Any]]:

@@ -11,11 +11,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
+from .._light_cone import reached_gates
 from ..compile import CompiledCircuit
 from ..compile.cache import CircuitCache
 from ..engine.projectors import Observable
 from .arguments import real_number
-from .observables import observable_array
+from .observables import observable_array, resized
 
 
 class Pub(NamedTuple):
@@ -23,7 +24,7 @@ class Pub(NamedTuple):
 
     Attributes:
         values: (rows, parameters) The sets of parameter values.
-        observables: The distinct observables.
+        observables: The distinct observables, on all the qubits of the compiled program.
         rows, columns: For each entry of the result, its row of ``values`` and its observable.
     """
 
@@ -45,6 +46,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
     still = isinstance(pubs, list | tuple)
     circuits: dict[int, CompiledCircuit] = {}
     arrays: dict[tuple[int, int], tuple[list[Observable], np.ndarray]] = {}
+    warned: dict[tuple[int, int], tuple[str, ...]] = {}
     read = []
     for pub in pubs:
         circuit, observables, values, own_precision = _fields(pub)
@@ -56,6 +58,11 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
         compiled, (distinct, columns) = circuits[id(circuit)], arrays[key]
         values = checked_values(values, compiled)
         rows, columns = _broadcast(values.shape[:-1], columns)
+        if compiled.program.num_qubits > circuit.num_qubits:
+            distinct = [resized(each, compiled.program.num_qubits) for each in distinct]
+        pair = (id(circuit), id(observables))
+        if not still or pair not in warned:
+            warned[pair] = compiled.warnings + dead_gate_warnings(compiled, distinct)
         read.append(
             Pub(
                 compiled,
@@ -65,7 +72,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
                 columns,
                 precision if own_precision is None else real_number(own_precision, "precision"),
                 _copied(circuit.metadata),
-                compiled.warnings,
+                warned[pair] + compiled.trotter_steps.warnings_at(values),
             )
         )
     return read
@@ -75,6 +82,24 @@ _WRAP_HINT = (
     "run takes a list of pubs. Wrap a single pub in a list: "
     "estimator.run([(circuit, observables, parameter_values)])."
 )
+
+
+def dead_gate_warnings(
+    compiled: CompiledCircuit, observables: Sequence[Observable]
+) -> tuple[str, ...]:
+    """A warning if the light cone of some observable has a gate that its backend lists as dead."""
+    if not compiled.dead_gates or not observables:
+        return ()
+    keys = np.concatenate([observable.keys for observable in observables])
+    reached = reached_gates(compiled.program, keys, compiled.dead_gates)
+    gates = [f"'{name}' on qubits {qubits}" for name, qubits in sorted({g[1:] for g in reached})]
+    if not gates:
+        return ()
+    return (
+        "The light cone of an observable has gates that the backend lists as dead, with an error "
+        f"near 1: {', '.join(gates[:5])}{', ...' * (len(gates) > 5)}. They erase all that passes "
+        "through them, which can make the value 0. Choose a layout that avoids them.",
+    )
 
 
 def checked_values(values: Any, compiled: CompiledCircuit) -> np.ndarray:

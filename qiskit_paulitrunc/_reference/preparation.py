@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import DensityMatrix, Kraus, StabilizerState, Statevector
 
-from .translation import Placed, labelled
+from .classical import Placed
+from .translation import labelled
 
 
 @singledispatch

@@ -8,21 +8,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import psutil
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay, Gate
-from qiskit.quantum_info import DensityMatrix, PauliList, SparsePauliOp, Statevector
+from qiskit.circuit import Delay, Gate, Instruction
+from qiskit.quantum_info import DensityMatrix, Statevector
 from qiskit.transpiler import PassManager
 
 from .._execution.resources import default_memory
+from .._third_party import aer
+from .branching import Brancher
+from .classical import CLASSICAL, Measurement, Placed, flattened
+from .measuring import Observable, as_read_out, support, value
 from .preparation import preparation
-from .translation import Placed, translate
+from .translation import translate
 
 if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel
 
+#: The most sets of outcomes that are followed at once, whatever the memory.
+_MAX_BRANCHES = 4096
+#: The density matrices that a branch takes while Aer evolves it or a measurement splits it.
+_COPIES_PER_BRANCH = 6
+
 
 def exact_values(
     circuit: QuantumCircuit,
-    observables: Sequence[SparsePauliOp],
+    observables: Sequence[Observable],
     *,
     noise_model: NoiseModel | None,
     readout_error: bool,
@@ -34,24 +43,28 @@ def exact_values(
     model = NoiseModel() if noise_model is None else noise_model
     operations = [
         *_initial_operations(initial_state, circuit.num_qubits),
-        *_with_relaxation(translate(circuit, set(model.noise_instructions)), model),
+        *translate(circuit, set(model.noise_instructions)),
     ]
-    kept = _kept_qubits(operations, observables)
-    position = {qubit: index for index, qubit in enumerate(kept)}
-    operations = [
-        (operation, tuple(position[qubit] for qubit in qubits))
-        for operation, qubits in operations
-        if qubits[0] in position
-    ]
+    positions = {qubit: at for at, qubit in enumerate(_kept_qubits(operations, observables))}
     mixed = bool(model.noise_instructions) or not all(
-        isinstance(operation, Gate | Delay | Statevector) for operation, _ in operations
+        isinstance(operation, Gate | Statevector)
+        or (isinstance(operation, Delay) and not aer.noise_passes(model))
+        for operation, _ in operations
     )
-    _check_fits(len(kept), mixed)
-    observables = [_restricted(observable, kept) for observable in observables]
-    if readout_error:
-        observables = [_as_read_out(observable, model, kept) for observable in observables]
-    compact = _aer_circuit(operations, len(kept), mixed)
-    return _simulate(compact, observables, _renumbered(model, position), mixed)
+    room = _check_fits(len(positions), mixed)
+    simulator = _Simulator(model, positions, mixed)
+    readout = _readout_chances(model, positions) if readout_error else {}
+    if any(isinstance(operation, CLASSICAL) for operation, _ in operations):
+        most = min(_MAX_BRANCHES, room // (_COPIES_PER_BRANCH * 16 * 4 ** len(positions)))
+        array = Brancher(simulator.evolve, positions, readout, most).final_state(operations)
+    else:
+        array = simulator.evolve(operations, [None])[0]
+    state = DensityMatrix(array) if mixed else Statevector(array)
+    errors = aer.quantum_errors(model)
+    for qubit, chances in readout.items() if mixed else ():
+        error = errors.get(("measure", (qubit,)), errors.get(("measure", None)))
+        state = state.evolve(as_read_out(chances, error), [positions[qubit]])
+    return [value(observable, state, positions) for observable in observables]
 
 
 def _initial_operations(state: Any, num_qubits: int) -> list[Placed]:
@@ -61,29 +74,19 @@ def _initial_operations(state: Any, num_qubits: int) -> list[Placed]:
     return operations
 
 
-def _with_relaxation(operations: list[Placed], model: NoiseModel) -> list[Placed]:
-    """Let the model's own passes add their noise, while the qubits still have their numbers."""
-    passes = model._custom_noise_passes
-    if not passes or not any(isinstance(operation, Delay) for operation, _ in operations):
-        return operations
-    circuit = QuantumCircuit(1 + max(max(qubits) for _, qubits in operations))
-    for operation, qubits in operations:
-        circuit.append(operation, qubits, copy=False)
-    noisy = PassManager(passes).run(circuit)
-    return [(i.operation, tuple(noisy.find_bit(q).index for q in i.qubits)) for i in noisy.data]
+def _kept_qubits(operations: list[Placed], observables: Sequence[Observable]) -> list[int]:
+    """Those that are observed, branched on or coupled to another. No other can change a value."""
+    kept = {
+        qubit
+        for operation, qubits in flattened(operations)
+        if len(qubits) > 1 or isinstance(operation, Measurement)
+        for qubit in qubits
+    }
+    return sorted(kept.union(*map(support, observables))) or [0]
 
 
-def _kept_qubits(operations: list[Placed], observables: Sequence[SparsePauliOp]) -> list[int]:
-    """Those that are observed or coupled to another. The rest cannot change a value."""
-    kept = {qubit for _, qubits in operations if len(qubits) > 1 for qubit in qubits}
-    for observable in observables:
-        kept.update(
-            np.flatnonzero((observable.paulis.x | observable.paulis.z).any(axis=0)).tolist()
-        )
-    return sorted(kept) or [0]
-
-
-def _check_fits(num_qubits: int, mixed: bool) -> None:
+def _check_fits(num_qubits: int, mixed: bool) -> int:
+    """Refuse a state that is too large, and return the bytes that there is room for."""
     room = int(min(psutil.virtual_memory().available / 2, default_memory()))
     most = ((room // 16).bit_length() - 1) // (2 if mixed else 1)
     if num_qubits > most:
@@ -92,70 +95,79 @@ def _check_fits(num_qubits: int, mixed: bool) -> None:
             f"{num_qubits} qubits that this pub uses: half of the free memory holds {most}. "
             "Validate on a smaller circuit, such as a patch of the lattice."
         )
+    return room
 
 
-def _restricted(observable: SparsePauliOp, kept: list[int]) -> SparsePauliOp:
-    paulis = observable.paulis
-    return SparsePauliOp(
-        PauliList.from_symplectic(paulis.z[:, kept], paulis.x[:, kept]), observable.coeffs
-    )
+def _readout_chances(model: NoiseModel, positions: dict[int, int]) -> dict[int, np.ndarray]:
+    chances = aer.readout_probabilities(model)
+    return {qubit: chances.get((qubit,), chances.get(None, np.eye(2))) for qubit in positions}
 
 
-def _as_read_out(observable: SparsePauliOp, model: NoiseModel, kept: list[int]) -> SparsePauliOp:
-    """Replace each measured letter with the mean of the sign that is read for each outcome."""
-    for index, qubit in enumerate(kept):
-        error = model._local_readout_errors.get((qubit,), model._default_readout_error)
-        if error is None:
-            continue
-        if_plus, if_minus = error.probabilities @ [1, -1]
-        x, z = observable.paulis.x.copy(), observable.paulis.z.copy()
-        read = x[:, index] | z[:, index]
-        x[:, index] = z[:, index] = False
-        scaled = observable.coeffs * np.where(read, (if_plus - if_minus) / 2, 1)
-        shifted = observable.coeffs * np.where(read, (if_plus + if_minus) / 2, 0)
-        both = SparsePauliOp(observable.paulis, scaled) + SparsePauliOp(
-            PauliList.from_symplectic(z, x), shifted
+class _Simulator:
+    """Aer with a noise model, on the qubits of ``positions``."""
+
+    def __init__(self, model: NoiseModel, positions: dict[int, int], mixed: bool) -> None:
+        from qiskit_aer import AerSimulator
+
+        self._model, self._positions, self._mixed = model, positions, mixed
+        self._aer = AerSimulator(
+            method="density_matrix" if mixed else "statevector",
+            noise_model=_renumbered(model, positions),
+            enable_truncation=False,
         )
-        observable = both.simplify(atol=0, rtol=0)
-    return observable
+
+    def evolve(self, operations: list[Placed], states: Sequence[Any]) -> list[np.ndarray]:
+        """Each state after operations. It is a density matrix, or ``None`` for ``|0...0>``."""
+        from qiskit_aer.library import SaveDensityMatrix, SaveStatevector
+
+        width = len(self._positions)
+        placed = [
+            (self._for_aer(operation), [self._positions[qubit] for qubit in qubits])
+            for operation, qubits in _with_relaxation(operations, self._model)
+            if qubits[0] in self._positions
+        ]
+        save = (SaveDensityMatrix if self._mixed else SaveStatevector)(width, label="state")
+        circuits = [QuantumCircuit(width) for _ in states]
+        for circuit, state in zip(circuits, states, strict=True):
+            if state is not None:  # Aer's own class refuses a matrix whose trace is not 1.
+                circuit.append(Instruction("set_density_matrix", width, 0, [state]), range(width))
+            for operation, qubits in [*placed, (save, range(width))]:
+                circuit.append(operation, qubits, copy=False)
+        result = self._aer.run(circuits, shots=1).result()
+        if not result.success:
+            raise ValueError(f"Aer could not simulate the circuit: {result.status}")
+        return [np.asarray(result.data(index)["state"].data) for index in range(len(circuits))]
+
+    def _for_aer(self, operation: Any) -> Any:
+        from qiskit_aer.library import SetDensityMatrix, SetStatevector
+
+        if isinstance(operation, Statevector | DensityMatrix):
+            return SetDensityMatrix(operation) if self._mixed else SetStatevector(operation)
+        return operation
 
 
-def _renumbered(model: NoiseModel, position: dict[int, int]) -> NoiseModel:
+def _with_relaxation(operations: list[Placed], model: NoiseModel) -> list[Placed]:
+    """Let the model's own passes add their noise, while the qubits still have their numbers."""
+    passes = aer.noise_passes(model)
+    if not passes or not any(isinstance(operation, Delay) for operation, _ in operations):
+        return operations
+    states = [each for each in operations if not isinstance(each[0], Instruction)]
+    circuit = QuantumCircuit(1 + max(max(qubits) for _, qubits in operations))
+    for operation, qubits in operations[len(states) :]:
+        circuit.append(operation, qubits, copy=False)
+    noisy = PassManager(passes).run(circuit)
+    placed = [(i.operation, tuple(noisy.find_bit(q).index for q in i.qubits)) for i in noisy.data]
+    return states + placed
+
+
+def _renumbered(model: NoiseModel, positions: dict[int, int]) -> NoiseModel:
     from qiskit_aer.noise import NoiseModel
 
     renumbered = NoiseModel()
-    for name, error in model._default_quantum_errors.items():
-        renumbered.add_all_qubit_quantum_error(error, name, warnings=False)
-    for name, errors in model._local_quantum_errors.items():
-        for qubits, error in errors.items():
-            if all(qubit in position for qubit in qubits):
-                sites = [position[qubit] for qubit in qubits]
-                renumbered.add_quantum_error(error, name, sites, warnings=False)
+    for (name, qubits), error in aer.quantum_errors(model).items():
+        if qubits is None:
+            renumbered.add_all_qubit_quantum_error(error, name, warnings=False)
+        elif all(qubit in positions for qubit in qubits):
+            sites = [positions[qubit] for qubit in qubits]
+            renumbered.add_quantum_error(error, name, sites, warnings=False)
     return renumbered
-
-
-def _aer_circuit(operations: list[Placed], num_qubits: int, mixed: bool) -> QuantumCircuit:
-    from qiskit_aer.library import SetDensityMatrix, SetStatevector
-
-    circuit = QuantumCircuit(num_qubits)
-    for operation, qubits in operations:
-        if isinstance(operation, Statevector | DensityMatrix):
-            operation = SetDensityMatrix(operation) if mixed else SetStatevector(operation)
-        circuit.append(operation, qubits, copy=False)
-    return circuit
-
-
-def _simulate(
-    circuit: QuantumCircuit, observables: Sequence[SparsePauliOp], model: NoiseModel, mixed: bool
-) -> list[float]:
-    from qiskit_aer import AerSimulator
-    from qiskit_aer.library import SaveExpectationValue
-
-    for index, observable in enumerate(observables):
-        circuit.append(SaveExpectationValue(observable, label=str(index)), circuit.qubits)
-    method = "density_matrix" if mixed else "statevector"
-    simulator = AerSimulator(method=method, noise_model=model, enable_truncation=False)
-    result = simulator.run(circuit, shots=1).result()
-    if not result.success:
-        raise ValueError(f"Aer could not simulate the circuit: {result.status}")
-    return [float(result.data()[str(index)]) for index in range(len(observables))]

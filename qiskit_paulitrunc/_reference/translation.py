@@ -7,43 +7,49 @@ noise. Transpiling instead would approximate some matrices and move the noise to
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit import circuit as qc
 from qiskit.circuit import library
+from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Clifford, Kraus, Operator
 from qiskit.synthesis import QDrift, synth_permutation_basic
+
+from .._third_party.aer import is_save_instruction
+from .._third_party.qiskit import has_built_definition
+from . import classical as cl
+from .classical import Placed
 
 #: The label of a gate that takes no noise.
 IDEAL = "qiskit_paulitrunc.ideal"
 _MAX_MATRIX_QUBITS = 10
 
-Placed = tuple[Any, tuple[int, ...]]
-
 
 def translate(circuit: QuantumCircuit, noisy: Collection[str]) -> list[Placed]:
     """Operations and their qubits, without final measurements and the delays after those."""
-    with_phases = _Translator(noisy).circuit(circuit, range(circuit.num_qubits), True)
-    operations = [(operation, qubits) for operation, qubits in with_phases if qubits]
-    last_use = {
-        qubit: at
-        for at, (operation, qubits) in enumerate(operations)
-        for qubit in qubits
-        if not isinstance(operation, qc.Measure | qc.Delay)
-    }
-    finished: set[int] = set()
+    bits = range(circuit.num_qubits), range(circuit.num_clbits)
+    operations = cl.without_final_measurements(_Translator(noisy).block(circuit, *bits, True))
+    flat = [operation for operation, _ in cl.flattened(operations)]
+    has_choice = any(isinstance(operation, cl.Choice) for operation in flat)
+    return _with_channels(operations, set().union(*map(cl.cells_read, flat if has_choice else ())))
+
+
+def _with_channels(block: list[Placed], read: set[Any]) -> list[Placed]:
+    """Give each measurement its error, and make it a channel if its clbit is not among ``read``."""
     translated: list[Placed] = []
-    for at, (operation, qubits) in enumerate(operations):
-        if not isinstance(operation, qc.Measure):
-            translated += [(operation, qubits)] if finished.isdisjoint(qubits) else []
-        elif at > last_use.get(qubits[0], -1):
-            finished.add(qubits[0])
-        else:
-            dephasing = Kraus([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])]).to_instruction()
-            translated += [(labelled(np.eye(2), "measure"), qubits), (dephasing, qubits)]
+    for operation, qubits in block:
+        if isinstance(operation, cl.Measurement):
+            translated.append((labelled(np.eye(2), "measure"), qubits))
+            if operation.clbit not in read:
+                operation = Kraus([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])]).to_instruction()
+        elif isinstance(operation, cl.Choice | cl.Loop):
+            blocks = [_with_channels(each, read) for each in operation.blocks]
+            operation = operation._replace(blocks=blocks)
+        if read or not isinstance(operation, cl.Assignment):
+            translated.append((operation, qubits))
     return translated
 
 
@@ -60,37 +66,87 @@ class _Translator:
         self._noisy = noisy
         self._syntheses: dict[int, Any] = {}
 
-    def circuit(
-        self, circuit: QuantumCircuit, qubits: Sequence[int], noise: bool
+    def block(
+        self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], noise: bool
+    ) -> list[Placed]:
+        """The operations of a circuit, without its phases."""
+        return _without_phases(self._circuit(circuit, qubits, clbits, noise))
+
+    def _circuit(
+        self, circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], noise: bool
     ) -> Iterator[Placed]:
+        scope = dict(zip(circuit.clbits, clbits, strict=True))
         for instruction in circuit.data:
-            if isinstance(instruction.operation, qc.BreakLoopOp | qc.ContinueLoopOp):
-                return
+            operation = instruction.operation
             sites = tuple(qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits)
-            yield from self._operation(instruction.operation, sites, noise)
+            cells = [scope[clbit] for clbit in instruction.clbits]
+            if isinstance(operation, qc.BreakLoopOp | qc.ContinueLoopOp):
+                yield cl.Jump(operation.name), ()
+            elif isinstance(operation, qc.Store):
+                yield cl.Assignment(operation.lvalue, operation.rvalue, scope), ()
+            elif isinstance(operation, qc.IfElseOp | qc.SwitchCaseOp):
+                target, labels = _target_and_labels(operation)
+                blocks = [self.block(each, sites, cells, noise) for each in operation.blocks]
+                yield cl.Choice(target, scope, labels[: len(blocks)], blocks), ()
+            else:
+                yield from self._operation(operation, sites, cells, noise)
         if circuit.global_phase:
             yield labelled(np.exp([[1j * float(circuit.global_phase)]])), ()
 
-    def _operation(self, operation: Any, qubits: tuple[int, ...], noise: bool) -> Iterator[Placed]:
+    def _loop(
+        self, loop: qc.ForLoopOp, qubits: tuple[int, ...], clbits: Sequence[int], noise: bool
+    ) -> list[Placed]:
+        values, parameter, body = loop.params
+        blocks = []
+        for value in values:
+            is_bound = isinstance(parameter, qc.Parameter) and parameter in body.parameters
+            bound = body.assign_parameters({parameter: value}) if is_bound else body
+            block = list(self._circuit(bound, qubits, clbits, noise))
+            if isinstance(parameter, expr.Var):
+                block.insert(0, (cl.Assignment(parameter, expr.lift(value), {}), ()))
+            # A jump outside every condition is always taken, unless one inside comes first.
+            flat = [each for each in cl.flattened(block) if isinstance(each[0], cl.Jump)]
+            if flat and any(each is flat[0] for each in block):
+                blocks.append(block[: [each is flat[0] for each in block].index(True)])
+                if flat[0][0].name == "break_loop":
+                    break
+            else:
+                blocks.append(block)
+        operations = [each for block in blocks for each in block]
+        if not any(isinstance(operation, cl.Jump) for operation, _ in cl.flattened(operations)):
+            return operations
+        return [(cl.Loop([_without_phases(block) for block in blocks]), ())]
+
+    def _operation(
+        self, operation: Any, qubits: tuple[int, ...], clbits: Sequence[int], noise: bool
+    ) -> Iterator[Placed]:
         if str(type(operation).__module__).startswith("qiskit_ibm_runtime."):
-            plain = {"MidCircuitMeasure": qc.Measure(), "MidCircuitReset": qc.Reset()}
+            if type(operation).__name__ == "MeasureReset":
+                yield cl.Measurement(clbits[0]), qubits
+            plain = {"MidCircuitMeasure": qc.Measure()} | dict.fromkeys(
+                ("MidCircuitReset", "MeasureReset"), qc.Reset()
+            )
             operation = plain.get(type(operation).__name__, operation)
         label = (getattr(operation, "label", None) or operation.name) if noise else IDEAL
-        if isinstance(operation, qc.Barrier | qc.Store):
+        if isinstance(operation, qc.Barrier) or is_save_instruction(operation):
             return
-        if isinstance(operation, qc.Reset) and not noise:
+        if isinstance(operation, qc.Measure):
+            yield cl.Measurement(clbits[0]), qubits
+        elif isinstance(operation, qc.Reset) and not noise:
             yield Kraus(operation).to_instruction(), qubits
         elif operation.name == "kraus" and _is_channel(operation):
             copies = [np.array(matrix) for matrix in operation.params]
             yield qc.Instruction("kraus", len(qubits), 0, copies), qubits
-        elif isinstance(operation, qc.Measure | qc.Reset | qc.Delay) or _is_channel(operation):
+        elif isinstance(operation, qc.Reset | qc.Delay) or _is_channel(operation):
             yield operation, qubits
         elif (matrix := self._matrix(operation, noise)) is not None:
             yield labelled(matrix, label), qubits
         else:
             inherits = noise and label not in self._noisy and _passes_noise_on(operation)
-            for part in self._parts(operation):
-                yield from self.circuit(part, qubits, inherits)
+            if isinstance(operation, qc.ForLoopOp):
+                yield from self._loop(operation, qubits, clbits, inherits)
+            else:
+                yield from self._circuit(self._content(operation), qubits, clbits, inherits)
             if label in self._noisy:
                 yield labelled(np.eye(2 ** len(qubits)), label), qubits
 
@@ -119,43 +175,43 @@ class _Translator:
             )
         width = operation.base_op.num_qubits
         base = Operator(np.eye(2**width))
-        for gate, qubits in self._operation(operation.base_op, tuple(range(width)), False):
+        for gate, qubits in self._operation(operation.base_op, tuple(range(width)), (), False):
             base = base.compose(gate, list(qubits)) if qubits else base * gate.to_matrix().item()
         return Operator(qc.AnnotatedOperation(labelled(base.data), operation.modifiers)).data
 
-    def _parts(self, operation: Any) -> list[QuantumCircuit]:
-        """The circuits that an operation runs in turn."""
+    def _content(self, operation: Any) -> QuantumCircuit:
+        """The circuit that an operation runs."""
         match operation:
-            case qc.ForLoopOp():
-                return _iterations(operation)
             case qc.BoxOp():
-                return list(operation.blocks)
-            case library.PauliEvolutionGate(synthesis=QDrift()) if (
-                operation._definition is not None
-            ):
-                return [operation.definition]
+                return operation.blocks[0]
+            case library.PauliEvolutionGate(synthesis=QDrift()) if has_built_definition(operation):
+                return operation.definition
             case library.PauliEvolutionGate():
-                return [copy.deepcopy(operation.synthesis, self._syntheses).synthesize(operation)]
+                return copy.deepcopy(operation.synthesis, self._syntheses).synthesize(operation)
             case library.Initialize(params=[complex(), _, *_]):
-                return [_initialization(operation)]
+                return _initialization(operation)
             case library.PermutationGate():
-                return [synth_permutation_basic(operation.pattern)]
+                return synth_permutation_basic(operation.pattern)
             case Clifford():
-                return [operation.to_circuit()]
+                return operation.to_circuit()
         if getattr(operation, "definition", None) is None:
             raise ValueError(
                 f"Aer cannot give an exact value for the instruction '{operation.name}'."
             )
-        return [operation.definition]
+        return operation.definition
 
 
-def _iterations(loop: qc.ForLoopOp) -> list[QuantumCircuit]:
-    values, parameter, body = loop.params
-    jumps = [each.name for each in body.data if each.name in ("break_loop", "continue_loop")]
-    values = values[:1] if jumps[:1] == ["break_loop"] else values
-    if isinstance(parameter, qc.Parameter) and parameter in body.parameters:
-        return [body.assign_parameters({parameter: value}) for value in values]
-    return [body] * len(values)
+def _without_phases(operations: Iterable[Placed]) -> list[Placed]:
+    return [each for each in operations if each[1] or isinstance(each[0], cl.CLASSICAL)]
+
+
+def _target_and_labels(operation: Any) -> tuple[expr.Expr, list[tuple[Any, ...]]]:
+    """What an ``if_else`` or a ``switch`` tests, and the values that select each block."""
+    if isinstance(operation, qc.SwitchCaseOp):
+        return expr.lift(operation.target), [labels for labels, _ in operation.cases_specifier()]
+    if isinstance(operation.condition, expr.Expr):
+        return operation.condition, [(1,), (qc.CASE_DEFAULT,)]
+    return expr.lift(operation.condition[0]), [(operation.condition[1],), (qc.CASE_DEFAULT,)]
 
 
 def _initialization(operation: library.Initialize) -> QuantumCircuit:

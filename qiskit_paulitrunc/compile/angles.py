@@ -13,6 +13,20 @@ from qiskit.circuit import Parameter, ParameterExpression
 _DIFFERENCE_STEP = 1e-6
 
 
+class _ExpressionKey(NamedTuple):
+    """An expression as a key of a ``dict``.
+
+    Qiskit compares constants with a tolerance but prints them in full, and it cannot hash every
+    expression: ``0 * a - 0.5`` overflows.
+    """
+
+    text: str
+    expression: ParameterExpression
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
 class _Formula(NamedTuple):
     """An expression that is not affine, the columns of its parameters and the slots it fills."""
 
@@ -36,12 +50,13 @@ class AngleMap:
         self._formulas: list[_Formula] = []
         columns = {parameter: column for column, parameter in enumerate(parameters)}
         entries: list[tuple[int, int, float]] = []
-        distinct: dict[tuple[str, ParameterExpression], list[int]] = {}
+        distinct: dict[_ExpressionKey, list[int]] = {}
         for slot, expression in enumerate(expressions):
             if isinstance(expression, Parameter) and (at := columns.get(expression)) is not None:
                 entries.append((slot, at, 1.0))
-            else:  # Qiskit compares constants with a tolerance, but prints them in full.
-                distinct.setdefault((str(expression), expression), []).append(slot)
+            else:
+                key = _ExpressionKey(str(expression), expression)
+                distinct.setdefault(key, []).append(slot)
         for (_, expression), slots in distinct.items():
             entries += self._add(expression, slots, columns)
         table = np.array(entries).reshape(-1, 3)
@@ -134,6 +149,8 @@ def _affine_form(
     except (RuntimeError, TypeError):
         return None
     offset = _evaluate(expression, dict.fromkeys(parameters, 0.0))
+    if not all(map(math.isfinite, (offset, *slopes))):  # as for a * a / a, which has no value at 0
+        return None
     for scale in (0.7371, -1.3e9):
         point = {p: scale * (1 + index / math.pi) for index, p in enumerate(parameters)}
         terms = [offset, *(slope * x for slope, x in zip(slopes, point.values(), strict=True))]

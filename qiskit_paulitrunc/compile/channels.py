@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +12,9 @@ from qiskit.circuit import Instruction
 from qiskit.circuit.library import PauliGate, UnitaryGate
 from qiskit.quantum_info import Pauli, SuperOp
 
-from ..engine.program import CHANNEL, Op
+from .._third_party.aer import held_error
+from ..engine.program import CHANNEL, LETTERS, Op
+from .nodes import Qubits
 from .synthesis import walsh_transform
 from .transfer import conjugation_matrices, embed, superoperator_matrix, without_dust
 
@@ -25,7 +26,7 @@ _ROUNDING = 1e-13
 
 def is_channel(operation: Any) -> bool:
     """Whether an operation is a Kraus instruction or holds one of Aer's errors."""
-    return _is_kraus(operation) or _aer_error(operation) is not None
+    return _is_kraus(operation) or held_error(operation) is not None
 
 
 def _is_kraus(operation: Any) -> bool:
@@ -36,11 +37,9 @@ def _is_kraus(operation: Any) -> bool:
     return operation.definition is None and shapes == {(2**operation.num_qubits,) * 2}
 
 
-def _aer_error(operation: Any) -> Any:
-    module = sys.modules.get("qiskit_aer.noise.errors.base_quantum_error")
-    if module and isinstance(operation, module.QuantumChannelInstruction):
-        return operation._quantum_error
-    return None
+def place_ops(ops: Iterable[Op], qubits: Qubits) -> list[Op]:
+    """Move operations from qubit ``i`` to ``qubits[i]``."""
+    return [Op(op.kind, tuple([qubits[q] for q in op.qubits]), *op[2:]) for op in ops]
 
 
 class ChannelConverter:
@@ -52,7 +51,7 @@ class ChannelConverter:
 
     def instruction(self, operation: Instruction) -> tuple[Op, ...]:
         """The operations of an instruction for which ``is_channel`` holds."""
-        error = _aer_error(operation)
+        error = held_error(operation)
         if error is not None:
             return self.error(error)
         if id(operation) not in self._converted:
@@ -70,7 +69,7 @@ class ChannelConverter:
         from qiskit_aer.noise import PauliError, PauliLindbladError
 
         if isinstance(error, PauliLindbladError):
-            return _lindblad_ops(error.generators, error.rates)
+            return lindblad_ops(error.generators, error.rates)
         _check_width(error.num_qubits)
         probabilities = np.asarray(error.probabilities, dtype=float)
         total = probabilities.sum()
@@ -123,33 +122,43 @@ def _matrix_ops(matrix: np.ndarray) -> tuple[Op, ...]:
     if not np.abs(matrix[:, 0] - np.eye(len(matrix))[0]).max() < _TRACE_TOLERANCE:
         raise ValueError("A channel is not CPTP: its Kraus operators do not preserve the trace.")
     num_qubits = len(matrix).bit_length() // 2
-    if num_qubits > 2:
-        return _factored_ops(matrix, num_qubits)
-    return (Op(CHANNEL, tuple(range(num_qubits)), matrix=without_dust(matrix)),)
+    if num_qubits <= 2:
+        return (Op(CHANNEL, tuple(range(num_qubits)), matrix=without_dust(matrix)),)
+    if (factors := lindblad_factors(matrix)) is None:
+        raise _too_wide(num_qubits)
+    return factors
 
 
-def _factored_ops(matrix: np.ndarray, num_qubits: int) -> tuple[Op, ...]:
-    """A wide Pauli channel as one factor for each generator, if it has Pauli-Lindblad form."""
+def lindblad_factors(matrix: np.ndarray) -> tuple[Op, ...] | None:
+    """A channel as one factor for each generator, if it has Pauli-Lindblad form."""
     fidelities = np.diag(matrix)
     if np.abs(matrix - np.diag(fidelities)).max() > _ROUNDING or fidelities.min() <= 0:
-        raise _too_wide(num_qubits)
+        return None
     rates = walsh_transform(np.log(fidelities))[1:]
     if rates.min() < -_ROUNDING:
-        raise _too_wide(num_qubits)
+        return None
     # The transform pairs x bits with x bits, and commutation pairs them with z bits.
-    bits = np.arange(1, len(matrix))[:, None] >> np.arange(2 * num_qubits) & 1
+    bits = np.arange(1, len(matrix))[:, None] >> np.arange(len(matrix).bit_length() - 1) & 1
     generators = [Pauli((row[0::2], row[1::2])) for row in bits.astype(bool)]
-    return _lindblad_ops(generators, np.where(rates > 1e-16, rates, 0.0))
+    return lindblad_ops(generators, np.where(rates > 1e-16, rates, 0.0))
 
 
-def _lindblad_ops(generators: Iterable[Pauli], rates: np.ndarray) -> tuple[Op, ...]:
-    if not np.all(np.asarray(rates) >= 0):
-        raise ValueError("A PauliLindbladError is not CPTP: it has a negative or NaN rate.")
-    ops = []
+def lindblad_ops(generators: Iterable[Pauli], rates: Iterable[float]) -> tuple[Op, ...]:
+    """A Pauli-Lindblad channel as one factor for each generator."""
+    terms = []
     for pauli, rate in zip(generators, rates, strict=True):
         letters = pauli.x + 2 * pauli.z
-        qubits = np.flatnonzero(letters)
-        if rate and len(qubits):
-            support = tuple(qubits.tolist()), tuple(letters[qubits].tolist())
-            ops.append(Op(CHANNEL, *support, math.exp(-2 * rate)))
-    return tuple(ops)
+        qubits = np.flatnonzero(letters).tolist()
+        terms.append(("".join(LETTERS[letter] for letter in letters[qubits]), qubits, rate))
+    return sparse_lindblad_ops(terms)
+
+
+def sparse_lindblad_ops(terms: list[tuple[str, list[int], float]]) -> tuple[Op, ...]:
+    """The same, from each generator's letters, their qubits and its rate."""
+    if not all(rate >= 0 for _, _, rate in terms):
+        raise ValueError("A Pauli-Lindblad error is not CPTP: it has a negative or NaN rate.")
+    return tuple(
+        Op(CHANNEL, tuple(qubits), tuple(map(LETTERS.index, label)), math.exp(-2 * rate))
+        for label, qubits, rate in terms
+        if rate and qubits
+    )

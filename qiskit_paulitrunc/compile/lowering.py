@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
@@ -11,21 +12,35 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit import circuit as qc
 from qiskit.circuit import library
+from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Clifford
 from qiskit.synthesis import MatrixExponential, QDrift, synth_permutation_basic
 
+from .._third_party.aer import is_save_instruction
+from .._third_party.qiskit import has_built_definition
 from . import nodes as nd
+from . import statements as st
+from .boxes import read_box
 from .channels import is_channel
 from .evolution import formula_body, is_plain_formula
 from .gates import GATES, STANDARD_GATES, pauli_rotation, redefined_names, redefines
 from .modifiers import modified_body
 from .nodes import Body, Call, Node, Qubits, make_body, rotation_nodes
 from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary, state_rotations
+from .trotter import TrotterStep, coarse_step
 
 #: The most amplitudes or diagonal entries that are synthesised.
 MAX_AMPLITUDES = 2**12
 
-_JUMPS = (qc.BreakLoopOp, qc.ContinueLoopOp)
+#: About how many gates the definition has, for the library's gates whose definition can fill the
+#: memory before it is counted.
+_DEFINITION_SIZES: Mapping[type, Callable[[Any], int]] = MappingProxyType(
+    {
+        library.QFTGate: lambda gate: gate.num_qubits * (gate.num_qubits + 1) // 2,
+        library.MultiplierGate: lambda gate: 5 * gate.num_state_qubits**2 * gate.num_result_qubits,
+    }
+)
+_CLASSICAL = (*st.BRANCHES, *st.JUMPS, qc.Store)
 _AMPLITUDE_LISTS = (library.StatePreparation, library.DiagonalGate, library.UCGate)
 _PASSED_ON = MappingProxyType(
     {
@@ -33,34 +48,68 @@ _PASSED_ON = MappingProxyType(
         qc.Measure: nd.MEASURE,
         qc.Reset: nd.RESET,
         qc.Delay: nd.DELAY,
-        qc.Store: nd.CLASSICAL,
     }
 )
 #: Aer finds the errors of these by name, whatever their label.
 _UNLABELLED: Mapping[type | None, str] = MappingProxyType(
     {qc.Measure: "measure", qc.Reset: "reset"}
 )
+
+
+class _MeasureReset:
+    """Stands for IBM's instruction that measures a qubit and then resets it."""
+
+
 #: Instructions of qiskit-ibm-runtime, which is not imported, and what they stand for.
-_IBM_CLASSES = MappingProxyType({"MidCircuitMeasure": qc.Measure, "MidCircuitReset": qc.Reset})
+_IBM_CLASSES = MappingProxyType(
+    {"MidCircuitMeasure": qc.Measure, "MidCircuitReset": qc.Reset, "MeasureReset": _MeasureReset}
+)
 
 
 class _Indices(dict):
     """The positions of tuples of bits, worked out on first use."""
 
     def __init__(self, bits: list[Any]) -> None:
-        self._positions = {bit: position for position, bit in enumerate(bits)}
+        self.positions = {bit: position for position, bit in enumerate(bits)}
 
     def __missing__(self, bits: tuple[Any, ...]) -> Qubits:
-        found = self[bits] = tuple([self._positions[bit] for bit in bits])
+        found = self[bits] = tuple([self.positions[bit] for bit in bits])
         return found
 
 
-class Lowering:
-    """Lowers one circuit, marking a ``SITE`` at each instruction whose label or name is noisy."""
+@dataclass
+class Findings:
+    """What a lowering has met, so that a plain circuit is spared the passes that it does not need.
 
-    def __init__(self, noisy: frozenset[str] = frozenset()) -> None:
-        self._noisy = noisy
-        self._noiseless: Lowering = Lowering() if noisy else self
+    Attributes:
+        measures: Whether there is a measurement.
+        has_feed_forward: Whether there is a statement other than a store.
+        trotter_steps: The evolutions in one step whose error may be large.
+    """
+
+    measures: bool = False
+    has_feed_forward: bool = False
+    trotter_steps: list[TrotterStep] = field(default_factory=list)
+
+
+class Lowering:
+    """Lowers one circuit.
+
+    Args:
+        noisy: The labels and names of the instructions that get a ``SITE``.
+        marks_boxes: Whether each box is put between two ``BOX`` nodes.
+        findings: Those of the lowering that this one is a part of.
+    """
+
+    def __init__(
+        self,
+        noisy: frozenset[str] = frozenset(),
+        marks_boxes: bool = False,
+        findings: Findings | None = None,
+    ) -> None:
+        self.findings = findings or Findings()
+        self._noisy, self._marks_boxes = noisy, marks_boxes
+        self._noiseless: Lowering = Lowering(findings=self.findings) if noisy else self
         self._tabled = GATES.keys() - redefined_names(GATES)
         self._bodies: dict[object, tuple[object, Body]] = {}
         self._syntheses: dict[int, Any] = {}
@@ -79,10 +128,12 @@ class Lowering:
                 append((gate, sites, name, instruction.params))
                 if noisy and (key := instruction.label or name) in noisy:
                     append((nd.SITE, sites, key, None))
-            elif in_loop and isinstance(instruction.operation, _JUMPS):
+            elif not isinstance(operation := instruction.operation, _CLASSICAL):
+                nodes += self._nodes(operation, sites, clbits[instruction.clbits])
+            elif in_loop and isinstance(operation, st.JUMPS):
                 break
             else:
-                nodes += self._nodes(instruction.operation, sites, clbits[instruction.clbits])
+                nodes += self._statements(operation, sites, clbits[instruction.clbits], clbits)
         return make_body(nodes)
 
     def operation(self, operation: Any) -> Body:
@@ -90,13 +141,44 @@ class Lowering:
         qubits, clbits = tuple(range(operation.num_qubits)), tuple(range(operation.num_clbits))
         return make_body(self._nodes(operation, qubits, clbits))
 
+    def _statements(
+        self, operation: Any, qubits: Qubits, clbits: Qubits, outer: _Indices
+    ) -> list[Node]:
+        """The nodes of a store, a jump or a branch, in a circuit with the clbits ``outer``."""
+        if isinstance(operation, qc.Store):
+            sides = operation.lvalue, operation.rvalue
+            store = st.expression_node(st.STORE, outer.positions, *sides)
+            return [store, (nd.INERT, qubits, None, (operation, clbits))]
+        self.findings.has_feed_forward = True
+        if isinstance(operation, st.JUMPS):
+            return [st.statement_node(operation.name)]
+        nodes = [st.expression_node(st.SWITCH, outer.positions, st.switch_target(operation))]
+        for values, block in st.switch_cases(operation):
+            call = Call(self._nested(Lowering.circuit, block), clbits)
+            nodes += [st.statement_node(st.CASE, values=values), (nd.CALL, qubits, None, call)]
+        return [*nodes, st.statement_node(st.END)]
+
+    def _nested(self, lower: Callable[[Lowering, Any], Body], content: Any) -> Body:
+        """Lower an operation or a block, which is one more level of nesting."""
+        self._depth += 1
+        nd.check_depth(self._depth)
+        body = lower(self, content)
+        self._depth -= 1
+        nd.check_depth(body.depth + 1)  # The bodies inside it may have been lowered earlier.
+        return body._replace(depth=body.depth + 1)
+
     def _nodes(self, operation: Any, qubits: Qubits, clbits: Qubits) -> list[Node]:
         known = _known_class(type(operation))
         if known is None and is_channel(operation):
             return [(nd.CHANNEL_NODE, qubits, None, (operation, ()))]
+        if known is None and is_save_instruction(operation):
+            return [(nd.INERT, qubits, None, (operation, ()))]
+        if known is _MeasureReset:
+            return self._nodes(qc.Measure(), qubits, clbits) + self._nodes(qc.Reset(), qubits, ())
         kind = _PASSED_ON.get(known)
         key = _UNLABELLED.get(known) or getattr(operation, "label", None) or operation.name
         if kind is not None:
+            self.findings.measures |= kind == nd.MEASURE
             return [(kind, qubits, key if key in self._noisy else None, (operation, clbits))]
         site = [(nd.SITE, qubits, key, None)] if key in self._noisy else []
         if known is library.UnitaryGate and len(qubits) == 2:
@@ -110,12 +192,9 @@ class Lowering:
         alike = known in _WIDE_STANDARD_GATES and not _has_open_control(operation)
         key = known if alike else id(operation)
         if key not in self._bodies or _is_random(operation):
-            self._depth += 1
-            nd.check_depth(self._depth)
-            body = _LOWERERS.get(known, Lowering._definition)(self, operation)
-            self._depth -= 1
+            body = self._nested(_LOWERERS.get(known, Lowering._definition), operation)
             if operation.num_qubits == 2 and _is_gate(operation) and not _links(body):
-                body = make_body([*body.nodes, *rotation_nodes([LINK])])
+                body = make_body([*body.nodes, *rotation_nodes([LINK])])._replace(depth=body.depth)
             self._bodies[key] = (operation, body)  # Holding the operation keeps its id unique.
         return self._bodies[key][1]
 
@@ -124,6 +203,8 @@ class Lowering:
             return self._matrix(operation)
         if isinstance(operation, _AMPLITUDE_LISTS):
             _check_amplitudes(operation)
+        if type(operation) in _DEFINITION_SIZES:
+            nd.check_size(_DEFINITION_SIZES[type(operation)](operation))
         definition = _call_bound(operation, lambda: getattr(operation, "definition", None))
         if definition is not None:
             return self.circuit(definition)
@@ -173,10 +254,12 @@ class Lowering:
 
     def _evolution(self, gate: library.PauliEvolutionGate) -> Body:
         """A random formula keeps a sample that it has drawn, and else draws from a copy."""
-        if _is_random(gate) and gate._definition is not None:
+        if _is_random(gate) and has_built_definition(gate):
             return self.circuit(gate.definition)
         synthesis = copy.deepcopy(gate.synthesis, self._syntheses)
         if is_plain_formula(synthesis):
+            if step := coarse_step(gate):
+                self.findings.trotter_steps.append(step)
             return _call_bound(gate, lambda: formula_body(gate, synthesis, self.circuit))
         if isinstance(synthesis, MatrixExponential):
             check_matrix_width(gate.name, gate.num_qubits)
@@ -186,24 +269,48 @@ class Lowering:
         label = gate.pauli().to_label()[::-1]
         return make_body(rotation_nodes([pauli_rotation(label, range(len(label)), gate.params[0])]))
 
+    def _box(self, box: qc.BoxOp) -> Body:
+        body = self.circuit(box.blocks[0])
+        if not self._marks_boxes:
+            return body
+        start, end = (
+            (nd.BOX, tuple(range(box.num_qubits)), None, (mark, ()))
+            for mark in (read_box(box), None)
+        )
+        return make_body([start, *body.nodes, end])
+
     def _loop(self, loop: qc.ForLoopOp) -> Body:
         values, parameter, circuit = loop.params
-        body = self.circuit(circuit, in_loop=True)
-        jumps = (i.operation for i in circuit.data if not i.is_standard_gate())
-        if isinstance(next((op for op in jumps if isinstance(op, _JUMPS)), None), qc.BreakLoopOp):
+        counters = [parameter] if isinstance(parameter, expr.Var) else []
+        marked = bool(counters) or st.has_inner_jump(circuit)
+        steps = self.findings.trotter_steps
+        earlier = len(steps)
+        body = self.circuit(circuit, in_loop=not marked)
+        if marked:
+            body = make_body([st.statement_node(st.ITERATION), *body.nodes])
+        elif next((i.name for i in circuit.data if i.name in _JUMP_NAMES), None) == st.BREAK:
             values = values[:1]
         nd.check_size(len(values[: nd.MAX_NODES + 1]))
         bound = parameter if isinstance(parameter, qc.Parameter) else None
+        if bound is not None:  # An evolution's time is taken at the two ends of the loop's range.
+            ends = [{bound: end(values)} for end in (min, max) if values and steps[earlier:]]
+            timed = (s._replace(time=nd.bind(s.time, e)) for s in steps[earlier:] for e in ends)
+            steps[earlier:] = {(s.strength, str(s.time)): s for s in timed}.values()
         call = Call(body, tuple(range(loop.num_clbits)), values, bound)
-        return make_body([(nd.CALL, tuple(range(loop.num_qubits)), None, call)])
+        nodes = [(nd.CALL, tuple(range(loop.num_qubits)), None, call)]
+        if marked:
+            start = st.statement_node(st.LOOP, *counters, values=values)
+            return make_body([start, *nodes, st.statement_node(st.END)])
+        return make_body(nodes)
 
-    def _feed_forward(self, operation: qc.Instruction) -> Body:
+    def _refuse_control_flow(self, operation: qc.Instruction) -> Body:
         raise ValueError(
-            f"The instruction '{operation.name}' is classical feed-forward, which is not "
-            "supported. Replace a measurement and the gates it conditions with controlled gates."
+            f"The instruction '{operation.name}' is not supported: its number of runs has no "
+            "limit. Write it as a for_loop with an if_test and a break_loop inside."
         )
 
 
+_JUMP_NAMES = (st.BREAK, st.CONTINUE)
 _STANDARD_NAMES = MappingProxyType(
     {gate.base_class: name for name, gate in STANDARD_GATES.items() if isinstance(gate, qc.Gate)}
 )
@@ -221,9 +328,9 @@ _LOWERERS: Mapping[type | None, Callable[[Lowering, Any], Body]] = MappingProxyT
         Clifford: lambda self, clifford: self.circuit(clifford.to_circuit()),
         qc.ControlledGate: Lowering._controlled,
         qc.AnnotatedOperation: Lowering._annotated,
-        qc.BoxOp: lambda self, box: self.circuit(box.blocks[0]),
+        qc.BoxOp: Lowering._box,
         qc.ForLoopOp: Lowering._loop,
-        **dict.fromkeys((qc.ControlFlowOp, *_JUMPS), Lowering._feed_forward),
+        qc.ControlFlowOp: Lowering._refuse_control_flow,
         **(
             {library.PauliProductRotationGate: Lowering._pauli_product}
             if hasattr(library, "PauliProductRotationGate")

@@ -20,6 +20,7 @@ from .evolution import term_rotations
 from .gates import gate_rotations
 from .nodes import (
     BARRIER_NODE,
+    BOX,
     CALL,
     GATE,
     MATRIX,
@@ -73,7 +74,7 @@ def modified_body(body: Body, num_qubits: int, modifiers: Iterable[object], lowe
 
 def _rotations(body: Body, num_qubits: int) -> list[Rotation]:
     """The rotations of a body, then its whole phase as one."""
-    nodes = [node for node in unroll(body, num_qubits) if node[0] != BARRIER_NODE]
+    nodes = [node for node in unroll(body, num_qubits) if node[0] not in (BARRIER_NODE, BOX)]
     rotations = [rotation for node in nodes for rotation in node_rotations(node)]
     phase = sum(rotation.angle for rotation in rotations if not rotation.qubits)
     return [*(rotation for rotation in rotations if rotation.qubits), Rotation((), (), phase)]

@@ -6,8 +6,12 @@ A node is a plain tuple ``(kind, qubits, name, data)``:
 - ``PAULI``: the letters and the angle of a rotation. On no qubits it is a phase.
 - ``MATRIX``: no name, and a two-qubit unitary.
 - ``SITE``: the label or name under which the noise model has an error to apply here.
-- ``BARRIER_NODE`` to ``CLASSICAL``: that name if there is an error, and ``(operation, clbits)``.
+- ``BARRIER_NODE`` to ``INERT``: that name if there is an error, and ``(operation, clbits)``. An
+  ``INERT`` operation does nothing to the state.
+- ``STATEMENT``: no name, and ``(statement, clbits)`` for classical control flow.
+- ``BOX``: no name, and ``(box, ())`` where a box starts or ``(None, ())`` where it ends.
 - ``CALL``: no name, and a ``Call``.
+- ``NOISE``: no name, and the operations of learned noise. It is added after unrolling.
 """
 
 from __future__ import annotations
@@ -16,11 +20,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import Instruction, Parameter, ParameterExpression
 
-GATE, PAULI, MATRIX, SITE, BARRIER_NODE, MEASURE, RESET, DELAY, CHANNEL_NODE, CLASSICAL, CALL = (
-    range(11)
-)
+GATE, PAULI, MATRIX, SITE = range(4)
+BARRIER_NODE, MEASURE, RESET, DELAY, CHANNEL_NODE, INERT = range(4, 10)
+STATEMENT, BOX, CALL, NOISE = range(10, 14)
 
 MAX_DEPTH = 100
 MAX_NODES = 10_000_000
@@ -39,11 +43,18 @@ class Rotation(NamedTuple):
 
 
 class Body(NamedTuple):
-    """Nodes on qubits 0, 1, ..., with their number once unrolled and the depth of their calls."""
+    """Nodes on qubits 0, 1, ...
+
+    Attributes:
+        size: Their number once unrolled.
+        depth: The levels of instructions that are nested in them.
+        has_calls: Whether there is anything to unroll.
+    """
 
     nodes: list[Node]
     size: int
     depth: int
+    has_calls: bool
 
 
 class Call(NamedTuple):
@@ -87,13 +98,11 @@ def checked_angle(angle: Angle, qubits: Qubits) -> Angle:
 
 
 def make_body(nodes: list[Node]) -> Body:
-    """Measure nodes, and refuse them if they are past a limit."""
+    """Measure nodes, and refuse them if they are too many."""
     calls = [node[3] for node in nodes if node[0] == CALL]
     size = len(nodes) - len(calls) + sum(max(1, c.body.size) * len(c.values) for c in calls)
-    depth = max((call.body.depth + 1 for call in calls), default=0)
     check_size(size)
-    check_depth(depth)
-    return Body(nodes, size, depth)
+    return Body(nodes, size, max((call.body.depth for call in calls), default=0), bool(calls))
 
 
 def rotation_nodes(rotations: Iterable[Rotation]) -> list[Node]:
@@ -111,7 +120,7 @@ def place(rotations: Iterable[Rotation], qubits: Sequence[int]) -> list[Rotation
 
 def unroll(body: Body, num_qubits: int, num_clbits: int = 0) -> list[Node]:
     """The nodes of a body with every call replaced by what it runs."""
-    if not body.depth:
+    if not body.has_calls:
         return body.nodes
     flat: list[Node] = []
     _unroll_into(flat, body, range(num_qubits), range(num_clbits), {})
@@ -133,9 +142,9 @@ def _unroll_into(
         if kind >= BARRIER_NODE:
             data = (_bind_operation(data[0], bindings), tuple([clbits[c] for c in data[1]]))
         elif bindings and kind == GATE:
-            data = [_bind(angle, bindings) for angle in data]
+            data = [bind(angle, bindings) for angle in data]
         elif bindings and kind == PAULI:
-            data = _bind(data, bindings)
+            data = bind(data, bindings)
         flat.append((kind, placed, name, data))
 
 
@@ -155,7 +164,8 @@ def _run_call(
         flat += flat[start:] * (len(call.values) - 1)
 
 
-def _bind(angle: Angle, bindings: Mapping[Parameter, int]) -> Angle:
+def bind(angle: Angle, bindings: Mapping[Parameter, int]) -> Angle:
+    """An angle with the values of loop parameters put in."""
     if not isinstance(angle, ParameterExpression):
         return angle
     bound = angle.bind({p: bindings[p] for p in angle.parameters if p in bindings})
@@ -163,8 +173,8 @@ def _bind(angle: Angle, bindings: Mapping[Parameter, int]) -> Angle:
 
 
 def _bind_operation(operation: Any, bindings: Mapping[Parameter, int]) -> Any:
-    if not bindings or not operation.is_parameterized():
+    if not bindings or not isinstance(operation, Instruction) or not operation.is_parameterized():
         return operation
     bound = operation.copy()
-    bound.params = [_bind(value, bindings) for value in operation.params]
+    bound.params = [bind(value, bindings) for value in operation.params]
     return bound

@@ -1,19 +1,22 @@
-"""A snapshot of an Aer noise model."""
+"""A snapshot of an Aer noise model, or of learned noise."""
 
 from __future__ import annotations
 
 import copy
 import math
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import Delay
 from qiskit.utils import apply_prefix
 
-from ..engine.program import CHANNEL, Op
-from .channels import ChannelConverter
+from .._third_party import aer
+from ..engine.program import CHANNEL, Op, X, Y, Z
+from .channels import ChannelConverter, place_ops
+from .learned import LearnedNoise
 from .nodes import Qubits
-from .transfer import shrinking_matrix
+from .transfer import bit_matrix, shrinking_matrix
 
 if TYPE_CHECKING:
     from qiskit.providers import BackendV2
@@ -28,33 +31,38 @@ class _Error(NamedTuple):
     refusal: str = ""
 
 
-class _Relaxation(NamedTuple):
-    """T1 and T2 in seconds and the excited population, by qubit, and the seconds in one ``dt``."""
-
-    qubits: list[tuple[float, float, float]]
-    dt: float | None
+#: A measurement of X or Y first turns its qubit, by H or by S† and H. For each measured letter,
+#: what I, X, Z and Y after that turn are before it, as a transfer matrix.
+_TURNS = MappingProxyType(
+    {
+        Z: np.eye(4),
+        X: np.eye(4)[:, [0, Z, X, Y]] * [1, 1, 1, -1],
+        Y: np.eye(4)[:, [0, Z, Y, X]],
+    }
+)
 
 
 class Noise:
-    """The errors of a noise model as transfer matrices, looked up by Aer's rules.
+    """Noise as operations. The errors of a ``NoiseModel`` are looked up by Aer's rules.
 
-    Aer offers no public access to a model's relaxation pass, nor to its errors short of expanding
-    them, so this class reads the model's attributes.
+    Args:
+        noise_model: A ``NoiseModel``, or any form of IBM's learned noise.
+        readout_error: Whether outcomes are misread, and the observable is read as from counts.
     """
 
-    def __init__(self, noise_model: NoiseModel, readout_error: bool = False) -> None:
-        from qiskit_aer.noise import NoiseModel
-
-        if not isinstance(noise_model, NoiseModel):
-            raise TypeError(
-                f"noise_model must be a qiskit_aer NoiseModel, not {type(noise_model).__name__}."
-            )
-        converter = ChannelConverter()
-        self._errors = {
-            key: _convert(error, converter) for key, error in _quantum_errors(noise_model).items()
-        }
-        self._relaxations = [_relaxation(each) for each in noise_model._custom_noise_passes]
-        self._readout = _readout_matrices(noise_model) if readout_error else {}
+    def __init__(self, noise_model: Any, readout_error: bool = False) -> None:
+        self.readout_error = readout_error
+        self.learned: LearnedNoise | None = None
+        self._errors: dict[tuple[str, Qubits | None], _Error] = {}
+        self._relaxations: list[aer.Relaxation] = []
+        self._readout: dict[Qubits | None, np.ndarray] = {}
+        if is_aer_model(noise_model):
+            converter, errors = ChannelConverter(), aer.quantum_errors(noise_model)
+            self._errors = {key: _convert(error, converter) for key, error in errors.items()}
+            self._relaxations = [_relaxation(each) for each in aer.noise_passes(noise_model)]
+            self._readout = _uncorrelated_readout(noise_model) if readout_error else {}
+        else:
+            self.learned = LearnedNoise(noise_model)
         #: The labels and names that have an error.
         self.names = frozenset(name for name, _ in self._errors)
         #: Those of them with an error on several qubits.
@@ -78,6 +86,18 @@ class Noise:
             )
         return place_ops(error.ops, qubits)
 
+    def is_dead(self, name: str, qubits: Qubits) -> bool:
+        """Whether the model has a gate as Aer has one that its backend lists with the error 1.
+
+        Aer gives such a gate the most depolarising noise there is, which is past the point where
+        nothing is left: it multiplies every Pauli by a small negative number.
+        """
+        error = self._errors.get((name, qubits))
+        if error is None or len(error.ops) != 1 or error.ops[0].matrix is None:
+            return False
+        factors = error.ops[0].matrix.diagonal()[1:]
+        return bool(factors[0] < 0 and factors.max() < 0 and factors.min() > -0.34)
+
     def relaxation_ops(self, delay: Delay, qubit: int) -> list[Op]:
         """The thermal relaxation of a qubit during a delay."""
         ops = []
@@ -93,11 +113,28 @@ class Noise:
                 ops.append(Op(CHANNEL, (qubit,), matrix=matrix))
         return ops
 
+    def readout_probabilities(self, qubit: int) -> np.ndarray | None:
+        """The chance ``[i, j]`` that a qubit's outcome ``i`` is read as ``j``, if it can err."""
+        return self._readout.get((qubit,), self._readout.get(None))
+
     def readout_ops(self, num_qubits: int) -> list[Op]:
-        """For each qubit, the map from a measured Pauli to the mean of its misread outcome."""
-        default = self._readout.get(None)
-        matrices = [self._readout.get(qubit, default) for qubit in range(num_qubits)]
-        return [Op(CHANNEL, (q,), matrix=m) for q, m in enumerate(matrices) if m is not None]
+        """For each qubit, the map from a measured Pauli to the mean of the sign that is read."""
+        ops = []
+        for qubit in range(num_qubits if self.readout_error else 0):
+            chances, errors = self.readout_probabilities(qubit), self.error_ops("measure", (qubit,))
+            if chances is None and not errors:
+                continue
+            # The sign that is read, as a sum of I, X, Z and Y just before the measurement.
+            sign = np.eye(4)[Z] if chances is None else bit_matrix(chances)[:, Z]
+            for error in reversed(errors):
+                sign = _one_qubit_matrix(error) @ sign
+            columns = [np.eye(4)[0], *(_TURNS[letter] @ sign for letter in (X, Z, Y))]
+            ops.append(Op(CHANNEL, (qubit,), matrix=np.column_stack(columns)))
+        return ops
+
+    def lacks_readout_error(self) -> bool:
+        """Whether readout errors are asked for, and there is none of either kind."""
+        return self.readout_error and not self._readout and "measure" not in self.names
 
 
 def backend_noise_model(backend: BackendV2) -> NoiseModel:
@@ -111,21 +148,25 @@ def backend_noise_model(backend: BackendV2) -> NoiseModel:
     return own if isinstance(own, NoiseModel) else NoiseModel.from_backend(backend)
 
 
-def copied_model(noise_model: NoiseModel) -> NoiseModel:
-    """A copy that shares the errors: a model never changes those, and they take seconds to copy."""
-    return copy.deepcopy(noise_model, {id(e): e for e in _quantum_errors(noise_model).values()})
+def copied_model(noise_model: Any) -> Any:
+    """A copy. That of an Aer model shares the errors, which never change and are slow to copy."""
+    errors = aer.quantum_errors(noise_model).values() if is_aer_model(noise_model) else ()
+    return copy.deepcopy(noise_model, {id(error): error for error in errors})
 
 
-def _quantum_errors(noise_model: NoiseModel) -> dict[tuple[str, Qubits | None], Any]:
-    """By label and qubits, which are ``None`` for an error on all."""
-    errors = {(name, None): error for name, error in noise_model._default_quantum_errors.items()}
-    local = noise_model._local_quantum_errors
-    return errors | {(name, tuple(q)): e for name in local for q, e in local[name].items()}
+def is_aer_model(noise_model: Any) -> bool:
+    """Whether this is a ``NoiseModel``, and so not learned noise."""
+    from qiskit_aer.noise import NoiseModel
+
+    return isinstance(noise_model, NoiseModel)
 
 
-def place_ops(ops: tuple[Op, ...], qubits: Qubits) -> list[Op]:
-    """Move operations from qubit ``i`` to ``qubits[i]``."""
-    return [Op(op.kind, tuple([qubits[q] for q in op.qubits]), *op[2:]) for op in ops]
+def _one_qubit_matrix(channel: Op) -> np.ndarray:
+    if channel.matrix is not None:
+        return channel.matrix
+    return np.diag(
+        [1.0 if letter in (0, *channel.letters) else channel.angle for letter in range(4)]
+    )
 
 
 def _convert(error: Any, converter: ChannelConverter) -> _Error:
@@ -135,16 +176,13 @@ def _convert(error: Any, converter: ChannelConverter) -> _Error:
         return _Error(error.num_qubits, (), str(refusal))
 
 
-def _relaxation(noise_pass: Any) -> _Relaxation:
-    from qiskit_aer.noise import RelaxationNoisePass
-
-    if type(noise_pass) is not RelaxationNoisePass or noise_pass._ops != (Delay,):
+def _relaxation(noise_pass: Any) -> aer.Relaxation:
+    if (relaxation := aer.delay_relaxation(noise_pass)) is None:
         raise ValueError(
             f"The noise model has a custom {type(noise_pass).__name__}, which is not supported. "
             "Run that pass on the circuit instead."
         )
-    columns = np.array([noise_pass._t1s, noise_pass._t2s, noise_pass._p1s], dtype=float)
-    return _Relaxation(list(zip(*columns.tolist(), strict=True)), noise_pass._dt)
+    return relaxation
 
 
 def _seconds(delay: Delay, dt: float | None) -> float:
@@ -164,18 +202,12 @@ def _seconds(delay: Delay, dt: float | None) -> float:
     return duration * dt
 
 
-def _readout_matrices(noise_model: NoiseModel) -> dict[int | None, np.ndarray]:
-    """The readout map by qubit, with the default under ``None``."""
-    errors = dict(noise_model._local_readout_errors)
-    if noise_model._default_readout_error is not None:
-        errors[None,] = noise_model._default_readout_error
-    matrices = {}
-    for qubits, error in errors.items():
-        if error.number_of_qubits > 1:
+def _uncorrelated_readout(noise_model: NoiseModel) -> dict[Qubits | None, np.ndarray]:
+    errors = aer.readout_probabilities(noise_model)
+    for qubits, chances in errors.items():
+        if len(chances) > 2:
             raise ValueError(
                 f"The readout error on qubits {qubits} is correlated, which is not supported. "
                 "Give each qubit its own ReadoutError, or leave readout_error off."
             )
-        zero, one = np.diag(error.probabilities).tolist()
-        matrices[qubits[0]] = shrinking_matrix((zero + one - 1,) * 3, (zero - one,) * 3)
-    return matrices
+    return {qubits: np.array(chances, dtype=float) for qubits, chances in errors.items()}

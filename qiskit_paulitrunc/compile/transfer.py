@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+
+from ..engine.program import Z
 
 #: The matrix of each letter.
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
@@ -12,6 +15,8 @@ PAULIS.flags.writeable = False
 
 #: Entries this close to 0 or ±1 differ from it by rounding.
 _DUST = 2e-15
+#: The values of I and of Z on the bits 0 and 1.
+_SIGNS = np.array([[1, 1], [1, -1]])
 
 
 def conjugation_matrices(operators: np.ndarray) -> np.ndarray:
@@ -44,6 +49,35 @@ def shrinking_matrix(factors: tuple[float, ...], shifts: tuple[float, ...]) -> n
     matrix = np.diag([1.0, *factors])
     matrix[0, 1:] = shifts
     return matrix
+
+
+def bit_matrix(chances: np.ndarray) -> np.ndarray:
+    """The one-qubit map that measures Z, and leaves ``j`` for ``i`` with ``chances[i, j]``."""
+    if_zero, if_one = chances @ [1, -1]
+    return shrinking_matrix((0.0, (if_zero - if_one) / 2, 0.0), (0.0, (if_zero + if_one) / 2, 0.0))
+
+
+def written_bit_matrix(*chances: Sequence[float]) -> np.ndarray:
+    """The two-qubit map that measures Z on both qubits, and writes a bit to the second.
+
+    ``chances[a][b]`` is the chance of writing 1 where the qubits held ``a`` and ``b``.
+    """
+    signs = 1 - 2 * np.array(chances, dtype=float)
+    # The mean of Z after the map, as a sum of I, Z on the first, Z on the second, and Z on both.
+    sums = (_SIGNS @ signs.T @ _SIGNS).ravel() / 4
+    first, second, both = Z, 4 * Z, 5 * Z
+    matrix = np.zeros((16, 16))
+    matrix[0, 0] = matrix[first, first] = 1.0
+    matrix[[0, first, second, both], second] = matrix[[first, 0, both, second], both] = sums
+    return matrix
+
+
+def controlled_matrix(matrix: np.ndarray, value: int) -> np.ndarray:
+    """The two-qubit map that measures Z on the first, and on ``value`` maps the second."""
+    branches = [np.eye(4), matrix] if value else [matrix, np.eye(4)]
+    # The maps P -> Π P Π of the first qubit, for the projectors Π on 0 and on 1.
+    zero, one = (np.outer(row, row) / 2 for row in ([1, 0, 1, 0], [1, 0, -1, 0]))
+    return without_dust(np.kron(branches[0], zero) + np.kron(branches[1], one))
 
 
 def embed(matrix: np.ndarray, qubits: tuple[int, ...], num_qubits: int) -> np.ndarray:

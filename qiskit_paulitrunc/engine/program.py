@@ -53,7 +53,10 @@ class Op(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Operations in time order. Binding parameters fills ``num_slots`` angles, one per rotation."""
+    """Operations in time order. Binding parameters fills ``num_slots`` angles, one per rotation.
+
+    Qubits past those of the circuit hold classical bits. A channel overwrites each before its use.
+    """
 
     num_qubits: int
     ops: list[Op]

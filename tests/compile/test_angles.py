@@ -83,3 +83,37 @@ def test_a_parameter_hidden_in_a_definition_is_refused():
     gate.definition = circuit_of(RXGate(A))
     with pytest.raises(ValueError, match="does not list"):
         compile_circuit(circuit_of(gate))
+
+
+def loop_from_zero(a):
+    circuit = QuantumCircuit(1)
+    with circuit.for_loop(range(2)) as k:
+        circuit.rx(k * a - 0.5, 0)
+    return circuit
+
+
+def rx_of(*angles):
+    circuit = QuantumCircuit(1)
+    for angle in angles:
+        circuit.rx(angle, 0)
+    return circuit
+
+
+@pytest.mark.parametrize(
+    ("make", "angle", "slope"),
+    [
+        (lambda a, k: rx_of(0 * a - 0.5, 1 * a - 0.5, 0 * a - 0.5), -1.1, 1),
+        (lambda a, k: rx_of(k * a - 0.5).assign_parameters({k: 0}), -0.5, 0),
+        (lambda a, k: rx_of(a - a - 2), -2, 0),
+        (lambda a, k: loop_from_zero(a), -0.6, 1),
+        (lambda a, k: rx_of(a * a / a), 0.4, 1),
+        (lambda a, k: rx_of((a + 1) * a / a), 1.4, 1),
+    ],
+)
+def test_expressions_that_simplify(make, angle, slope):
+    compiled = compile_circuit(make(Parameter("a"), Parameter("k")))
+    values = np.full(len(compiled.parameters), 0.4)
+    angles = compiled.angles(values)
+    fixed = sum(op.angle for op in compiled.program.ops)
+    assert fixed + angles.sum() == pytest.approx(angle)
+    assert compiled.pull_back(values, np.ones(len(angles))).sum() == pytest.approx(slope)

@@ -270,12 +270,11 @@ def test_only_final_measurements_are_dropped():
     assert compile_circuit(QuantumCircuit(1, 1)).warnings == ()
 
 
-@pytest.mark.parametrize(("method", "name"), [("if_test", "if_else"), ("while_loop", "while_loop")])
-def test_feed_forward_is_refused_by_name(method, name):
+def test_a_while_loop_is_refused_by_name():
     circuit = QuantumCircuit(1, 1)
-    with getattr(circuit, method)((0, 1)):
+    with circuit.while_loop((0, 1)):
         circuit.x(0)
-    with pytest.raises(ValueError, match=f"'{name}' is classical feed-forward"):
+    with pytest.raises(ValueError, match="'while_loop' is not supported"):
         compile_circuit(circuit)
 
 
@@ -348,3 +347,39 @@ def test_a_compiled_circuit_shares_nothing_with_its_source():
     assert list(compiled.program.ops[0].rotations) == list(copied.program.ops[0].rotations)
     assert compiled.parameters == copied.parameters
     assert compiled.angles([0.2]) == copied.angles([0.2]) == 0.4
+
+
+def nested_loops(depth):
+    circuit = circuit_of(library.XGate())
+    for _ in range(depth):
+        body, circuit = circuit, QuantumCircuit(1)
+        circuit.for_loop(range(1), None, body, [0], [])
+    return circuit
+
+
+def test_a_loop_is_one_level_of_nesting():
+    assert len(ops_of(nested_loops(100))) == 1
+    with pytest.raises(ValueError, match="100 levels"):
+        compile_circuit(nested_loops(101))
+
+
+def test_a_gate_that_was_lowered_before_still_counts_its_levels():
+    inner = outer = nested_gate(60, 1)
+    for _ in range(41):
+        definition, outer = circuit_of(outer), Gate("outer", 1, [])
+        outer.definition = definition
+    with pytest.raises(ValueError, match="100 levels"):
+        compile_circuit(circuit_of(inner, outer))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: library.QFTGate(5000),
+        lambda: library.QFTGate(5000).inverse(annotated=True),
+        lambda: library.MultiplierGate(500),
+    ],
+)
+def test_a_huge_library_gate_is_refused_before_it_is_defined(make):
+    with pytest.raises(ValueError, match="limit of 10,000,000"):
+        compile_circuit(circuit_of(make()))

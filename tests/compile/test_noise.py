@@ -10,6 +10,7 @@ from qiskit.quantum_info import SuperOp, random_quantum_channel, random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer
 
+from qiskit_paulitrunc import PauliTruncEstimator, validate_against_aer
 from qiskit_paulitrunc.compile import compile_circuit
 from qiskit_paulitrunc.compile.noise import Noise, backend_noise_model
 from qiskit_paulitrunc.engine.program import CHANNEL, Op, X, Z
@@ -211,3 +212,40 @@ def test_readout_error():
     model.add_readout_error(np.eye(4)[::-1], [0, 1], warnings=False)
     with pytest.raises(ValueError, match="correlated"):
         Noise(model, readout_error=True)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        aer.pauli_error([("X", 0.1), ("I", 0.9)]),
+        aer.PauliLindbladError(["X", "Z"], [0.1, 0.2]),
+        aer.amplitude_damping_error(0.3),
+        random_error(1, 4),
+    ],
+)
+def test_an_error_of_measure_is_a_readout_error_as_in_counts(error):
+    model = model_of(measure=error)
+    model.add_readout_error([[0.9, 0.1], [0.3, 0.7]], [1])
+    circuit = entangled(2)
+    labels = ["XY", "YZ", "ZX"]
+    estimator = PauliTruncEstimator(noise_model=model, readout_error=True)
+    validation = validate_against_aer(estimator, [(circuit, labels)])
+    assert validation.max_error < 1e-12
+    for label, value in zip(labels, validation.estimates[0], strict=True):
+        measured = circuit.copy()
+        for qubit, letter in enumerate(reversed(label)):
+            for gate in {"X": ["h"], "Y": ["sdg", "h"], "Z": []}[letter]:
+                getattr(measured, gate)(qubit)
+        measured.measure_all()
+        simulator = AerSimulator(noise_model=model, method="density_matrix", seed_simulator=1)
+        counts = simulator.run(measured, shots=20_000).result().get_counts()
+        mean = sum((-1) ** bits.count("1") * count for bits, count in counts.items()) / 20_000
+        assert value == pytest.approx(mean, abs=0.025)
+
+
+def test_readout_error_with_only_a_flip_or_with_nothing():
+    flip = aer.pauli_error([("X", 0.1), ("I", 0.9)])
+    estimator = PauliTruncEstimator(noise_model=model_of(measure=flip), readout_error=True)
+    assert estimator.run([(QuantumCircuit(1), "Z")]).result()[0].data.evs == pytest.approx(0.8)
+    compiled = compile_circuit(circuit_of(XGate()), Noise(model_of(x=flip), readout_error=True))
+    assert ["has no effect" in message for message in compiled.warnings] == [True]

@@ -37,6 +37,9 @@ class Ensemble(NamedTuple):
 def to_ensemble(program: Program, support: set[int], haar: bool, truncate_at: str) -> Ensemble:
     """Draw each block from the Haar measure if ``haar``, and otherwise each slot uniformly.
 
+    The light cone here holds every gate that touches it. Unlike ``heavy_hex.light_cone`` it ignores
+    commutation, since a Haar-random block commutes with nothing, so it is never the narrower.
+
     Raises:
         ValueError: If the light cone of ``support`` holds an operation that makes paths interfere.
     """

@@ -1,0 +1,39 @@
+"""What samplomatic's annotations say about the noise of a box."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from qiskit.circuit import BoxOp
+
+
+class Box(NamedTuple):
+    """A box, as far as learned noise goes.
+
+    Attributes:
+        reference: That of its ``InjectNoise``, if it has one.
+        noise_first: Whether the noise acts before its entangling gates.
+        dressed_first: Whether its one-qubit dressing stands before those.
+        measures: Whether it has clbits.
+    """
+
+    reference: str | None
+    noise_first: bool
+    dressed_first: bool
+    measures: bool
+
+
+def read_box(box: BoxOp) -> Box:
+    """Read a box's annotations."""
+    reference, site, dressing = None, "after", "left"
+    for annotation in box.annotations:
+        if annotation.namespace == "samplomatic.inject_noise":
+            # Versions of samplomatic without a site inject the noise before the gates.
+            reference, site = annotation.ref, _value(getattr(annotation, "site", "before"))
+        elif annotation.namespace.startswith("samplomatic."):
+            dressing = _value(getattr(annotation, "dressing", dressing))
+    return Box(reference, site == "before", dressing == "left", box.num_clbits > 0)
+
+
+def _value(choice: Any) -> str:
+    return getattr(choice, "value", choice)

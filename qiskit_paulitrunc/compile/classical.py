@@ -1,0 +1,272 @@
+"""Classical bits and expressions as functions of measurement outcomes.
+
+A ``Bit`` is a set of variables, and stands for their exclusive or. A variable is the constant one,
+the outcome of a measurement, or the conjunction of several bits. So a parity stays a plain set of
+outcomes however it is written, and only a true conjunction makes a new variable.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from qiskit.circuit import ClassicalRegister, Clbit
+from qiskit.circuit.classical import expr, types
+
+Bit = frozenset[int]
+#: A Boolean or an unsigned integer, from its lowest bit up.
+Word = list[Bit]
+#: For each clbit that an expression may name, its index in the whole circuit.
+Scope = Mapping[Clbit, int]
+
+ONE = 0
+FALSE: Bit = frozenset()
+TRUE: Bit = frozenset({ONE})
+
+
+class Logic:
+    """Makes variables, and does arithmetic on words.
+
+    Attributes:
+        factors: For each variable that is a conjunction, the bits that it joins.
+    """
+
+    def __init__(self) -> None:
+        self.factors: dict[int, frozenset[Bit]] = {}
+        self._conjunctions: dict[frozenset[Bit], int] = {}
+        self._latest = ONE
+
+    def new_variable(self) -> int:
+        """A variable with a higher number than any before it."""
+        self._latest += 1
+        return self._latest
+
+    def all_of(self, bits: Iterable[Bit]) -> Bit:
+        """The conjunction of bits."""
+        factors = frozenset(bits) - {TRUE}
+        if FALSE in factors or any(bit ^ TRUE in factors for bit in factors):
+            return FALSE
+        if len(factors) < 2:
+            return next(iter(factors), TRUE)
+        if factors not in self._conjunctions:
+            variable = self._conjunctions[factors] = self.new_variable()
+            self.factors[variable] = factors
+        return frozenset({self._conjunctions[factors]})
+
+    def any_of(self, bits: Iterable[Bit]) -> Bit:
+        """The disjunction of bits."""
+        return self.all_of(bit ^ TRUE for bit in bits) ^ TRUE
+
+    def choose(self, condition: Bit, if_true: Word, if_false: Word) -> Word:
+        """One of two words."""
+        pairs = zip(if_true, if_false, strict=True)
+        return [b ^ self.all_of([condition, a ^ b]) for a, b in pairs]
+
+    def equals(self, word: Word, value: int) -> Bit:
+        """Whether a word holds a number."""
+        return FALSE if value >> len(word) else self._equal(word, constant(value, len(word)))
+
+    def binary(self, name: str, left: Word, right: Word) -> Word:
+        """The operation of ``expr.Binary.Op`` with this name. Integers wrap around."""
+        if name in ("SHIFT_LEFT", "SHIFT_RIGHT"):
+            return self._shifted(left, right, name == "SHIFT_LEFT")
+        pairs = list(zip(left, right, strict=True))
+        match name:
+            case "BIT_AND" | "LOGIC_AND":
+                return [self.all_of(pair) for pair in pairs]
+            case "BIT_OR" | "LOGIC_OR":
+                return [self.any_of(pair) for pair in pairs]
+            case "BIT_XOR":
+                return [a ^ b for a, b in pairs]
+            case "EQUAL" | "NOT_EQUAL":
+                return [self._equal(left, right) ^ (FALSE if name == "EQUAL" else TRUE)]
+            case "GREATER_EQUAL" | "LESS":
+                return [self._subtract(left, right)[1] ^ (TRUE if name == "LESS" else FALSE)]
+            case "LESS_EQUAL" | "GREATER":
+                return [self._subtract(right, left)[1] ^ (TRUE if name == "GREATER" else FALSE)]
+            case "ADD":
+                return self._add(left, right, FALSE)[0]
+            case "SUB":
+                return self._subtract(left, right)[0]
+            case "MUL":
+                return self._multiply(left, right)
+            case "DIV":
+                return self._divide(left, right)
+        raise ValueError(f"The classical operation {name} is not supported.")
+
+    def _equal(self, left: Word, right: Word) -> Bit:
+        return self.all_of(a ^ b ^ TRUE for a, b in zip(left, right, strict=True))
+
+    def _add(self, left: Word, right: Word, carry: Bit) -> tuple[Word, Bit]:
+        """The sum, and the carry out of its highest bit."""
+        total = []
+        for a, b in zip(left, right, strict=True):
+            total.append(a ^ b ^ carry)
+            if TRUE in (a, b):  # The majority of three bits, with the fewest variables.
+                carry = self.any_of([b if a == TRUE else a, carry])
+            elif FALSE in (a, b):
+                carry = self.all_of([a ^ b, carry])
+            else:
+                carry ^= self.all_of([a ^ carry, b ^ carry])
+        return total, carry
+
+    def _subtract(self, left: Word, right: Word) -> tuple[Word, Bit]:
+        """The difference, and whether ``left >= right``."""
+        return self._add(left, [bit ^ TRUE for bit in right], TRUE)
+
+    def _multiply(self, left: Word, right: Word) -> Word:
+        total = constant(0, len(left))
+        for place, bit in enumerate(right):
+            row = [self.all_of([bit, each]) for each in _moved(left, place, True)]
+            total = self._add(total, row, FALSE)[0]
+        return total
+
+    def _divide(self, left: Word, right: Word) -> Word:
+        """Long division. A zero divisor gives all ones."""
+        quotient: Word = []
+        remainder = constant(0, len(left) + 1)
+        for bit in reversed(left):
+            remainder = [bit, *remainder[:-1]]
+            difference, fits = self._subtract(remainder, [*right, FALSE])
+            remainder = self.choose(fits, difference, remainder)
+            quotient.insert(0, fits)
+        return quotient
+
+    def _shifted(self, word: Word, distance: Word, up: bool) -> Word:
+        for place, bit in enumerate(distance):
+            word = self.choose(bit, _moved(word, 1 << place, up), word)
+        return word
+
+
+def constant(value: int, width: int) -> Word:
+    """A number as a word."""
+    return [TRUE if value >> place & 1 else FALSE for place in range(width)]
+
+
+def _moved(word: Word, distance: int, up: bool) -> Word:
+    zeros = [FALSE] * min(distance, len(word))
+    return zeros + word[: len(word) - len(zeros)] if up else word[len(zeros) :] + zeros
+
+
+class Memory:
+    """The values of a circuit's clbits, which start at zero, and of its variables."""
+
+    def __init__(self, logic: Logic) -> None:
+        self._logic = logic
+        #: By clbit index or by ``expr.Var``. A value that cannot be known holds the reason.
+        self._cells: dict[Any, Word | ValueError] = {}
+
+    def evaluate(self, node: expr.Expr, scope: Scope) -> Word:
+        """The value of an expression.
+
+        Raises:
+            ValueError: If it is not made of Booleans and unsigned integers with known values.
+        """
+        # A parity of a thousand bits nests deeper than Python recurses, so keep a stack.
+        values: list[Word] = []
+        pending: list[tuple[Any, int | None]] = [(node, None)]
+        while pending:
+            current, count = pending.pop()
+            if count is None:
+                operands = _operands(current)
+                pending += [(current, len(operands)), *((each, None) for each in operands[::-1])]
+            else:
+                first = len(values) - count
+                values[first:] = [self._apply(current, values[first:], scope)]
+        return values[0]
+
+    def write(self, cell: Any, word: Word, condition: Bit) -> None:
+        """Set a clbit or a variable where a condition holds."""
+        old = self._cells.get(cell, constant(0, len(word)))
+        if condition == TRUE:
+            self._cells[cell] = word
+        elif not isinstance(old, ValueError):
+            self._cells[cell] = self._logic.choose(condition, word, old)
+
+    def store(self, target: Any, source: expr.Expr, scope: Scope, condition: Bit) -> None:
+        """Run a ``Store``. What cannot be evaluated is an error only if a condition reads it."""
+        indices = []
+        while isinstance(target, expr.Index):
+            target, indices = target.target, [target.index]
+        cells = cells_of(target, scope)
+        try:
+            word = self.evaluate(source, scope)
+            for index in indices:
+                position, bit = self.evaluate(index, scope), word
+                word = [
+                    self._logic.choose(self._logic.equals(position, place), bit, [old])[0]
+                    for place, old in enumerate(self.evaluate(target, scope))
+                ]
+        except ValueError as reason:
+            self._cells.update(dict.fromkeys(cells, reason))
+            return
+        parts = [word] if target.standalone else [[bit] for bit in word]
+        for cell, part in zip(cells, parts, strict=True):
+            self.write(cell, part, condition)
+
+    def _apply(self, node: Any, operands: list[Word], scope: Scope) -> Word:
+        if node.type.kind not in (types.Bool, types.Uint):
+            raise ValueError(
+                f"A condition depends on a classical value of type {node.type}. "
+                "Only Booleans and unsigned integers are supported."
+            )
+        width = 1 if node.type.kind is types.Bool else node.type.width
+        match node:
+            case expr.Value():
+                return constant(int(node.value), width)
+            case expr.Var():
+                return [bit for cell in cells_of(node, scope) for bit in self._read(cell)]
+            case expr.Cast() if node.type.kind is types.Bool:
+                return [self._logic.any_of(operands[0])]
+            case expr.Cast():
+                return (operands[0] + [FALSE] * width)[:width]
+            case expr.Index():
+                return self._logic.binary("SHIFT_RIGHT", *operands)[:1]
+            case expr.Binary():
+                return self._logic.binary(node.op.name, *operands)
+            case expr.Unary() if node.op.name in ("BIT_NOT", "LOGIC_NOT"):
+                return [bit ^ TRUE for bit in operands[0]]
+        raise ValueError(f"The classical expression {node} is not supported.")
+
+    def _read(self, cell: Any) -> Word:
+        if isinstance(cell, expr.Var) and cell not in self._cells:
+            raise ValueError(
+                f"A condition depends on the variable '{cell.name}', which has no value. "
+                "A pub cannot give inputs: declare it with add_var() and a value."
+            )
+        value = self._cells.get(cell, [FALSE])
+        if isinstance(value, ValueError):
+            raise value
+        return value
+
+
+def cells_of(variable: expr.Var, scope: Scope) -> list[Any]:
+    """Where a variable's value is kept: the indices of its clbits, or else itself."""
+    if variable.standalone:
+        return [variable]
+    return [scope[bit] for bit in clbits_of(variable)]
+
+
+def clbits_of(variable: expr.Var) -> list[Clbit]:
+    """The clbits that a variable stands for, if any."""
+    if variable.standalone:
+        return []
+    return list(variable.var) if isinstance(variable.var, ClassicalRegister) else [variable.var]
+
+
+def variables_in(nodes: Iterable[expr.Expr]) -> list[expr.Var]:
+    """The variables that expressions name. Qiskit's ``iter_vars`` fails on deep expressions."""
+    found, pending = [], list(nodes)
+    while pending:
+        node = pending.pop()
+        pending += _operands(node)
+        found += [node] if isinstance(node, expr.Var) else []
+    return found
+
+
+def _operands(node: Any) -> list[expr.Expr]:
+    if isinstance(node, expr.Binary):
+        return [node.left, node.right]
+    if isinstance(node, expr.Index):
+        return [node.target, node.index]
+    return [node.operand] if isinstance(node, expr.Unary | expr.Cast) else []

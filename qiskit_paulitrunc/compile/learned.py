@@ -1,0 +1,332 @@
+"""IBM's learned noise: a Pauli-Lindblad channel for each layer of gates, or for each box.
+
+Neither qiskit-ibm-runtime nor samplomatic is imported. Their objects are read by their attributes.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import BoxOp, CircuitInstruction
+
+from ..engine.program import Op
+from . import nodes as nd
+from .boxes import Box, read_box
+from .channels import lindblad_ops, place_ops, sparse_lindblad_ops
+from .lowering import Lowering
+from .nodes import Node, Qubits
+
+#: A gate on several qubits, as its name and its qubits.
+_Gate = tuple[str, Qubits]
+_SYMMETRIC = frozenset({"cz", "cp", "cu1", "cs", "csdg", "swap", "iswap", "rxx", "ryy", "rzz"})
+
+FORMS = (
+    "a NoiseLearnerResult or a list of LayerError, a dict from InjectNoise references to "
+    "PauliLindbladMaps, NoiseLearnerV3Results, or a list of (box instruction, PauliLindbladMap)"
+)
+
+
+class _Channel(NamedTuple):
+    """Pauli channels on qubits 0, 1, ..."""
+
+    num_qubits: int
+    ops: tuple[Op, ...]
+
+
+class _LearnedLayer(NamedTuple):
+    """Gates and their channel, both on qubits 0, 1, ...
+
+    Attributes:
+        qubits: Which of the circuit's qubits those are: indices, or the ``Qubit``s of a box.
+        box: The box that the layer was given as, if any.
+    """
+
+    gates: list[_Gate]
+    channel: _Channel
+    qubits: tuple[Any, ...]
+    box: Box | None
+
+
+class _Layer(NamedTuple):
+    """A learned layer on one circuit's qubits."""
+
+    gates: frozenset[_Gate]
+    noise: Node
+    noise_first: bool
+
+
+class LearnedNoise:
+    """A snapshot of learned noise, in any of its ``FORMS``.
+
+    Raises:
+        TypeError: If it has none of these forms.
+        ValueError: If a rate is negative, or a channel is not as wide as its box.
+    """
+
+    def __init__(self, learned: Any) -> None:
+        self._by_reference: dict[str, _Channel] = {}
+        self._layers: list[_LearnedLayer] = []
+        #: The results of the current learner, which do not say what they belong to.
+        self._in_order: list[_Channel] = []
+        if isinstance(learned, Mapping):
+            self._by_reference = {ref: _channel(noise) for ref, noise in learned.items()}
+            return
+        for item in _items(learned):
+            if hasattr(item, "to_pauli_lindblad_map"):
+                self._in_order.append(_channel(item))
+            elif all(hasattr(item, name) for name in ("circuit", "qubits", "error")):
+                self._add_layer_error(item)
+            elif isinstance(item, tuple | list) and len(item) == 2 and _is_box(item[0]):
+                self._add_box(item[0], _channel(item[1]))
+            else:
+                raise _wrong_type(learned if item is learned else item)
+
+    def _add_layer_error(self, layer: Any) -> None:
+        if layer.error is not None:
+            ops = lindblad_ops(layer.error.generators, layer.error.rates)
+            channel, qubits = _Channel(len(layer.qubits), ops), tuple(map(int, layer.qubits))
+            self._layers.append(_LearnedLayer(_gates_of(layer.circuit), channel, qubits, None))
+
+    def _add_box(self, instruction: CircuitInstruction, channel: _Channel) -> None:
+        box, gates = read_box(instruction.operation), _gates_of(instruction.operation.blocks[0])
+        _check_width(channel, len(instruction.qubits), "a box")
+        self._layers.append(_LearnedLayer(gates, channel, instruction.qubits, box))
+        if box.reference is not None:
+            self._by_reference[box.reference] = channel
+
+    def place(self, nodes: list[Node], circuit: QuantumCircuit) -> tuple[list[Node], list[str]]:
+        """A circuit's unrolled nodes with their noise and without ``BOX`` nodes, and warnings."""
+        by_reference, warnings = self._by_reference, list[str]()
+        if self._in_order:
+            by_reference, warnings = self._matched_in_order(nodes)
+        layers = [each for layer in self._layers if (each := _on_circuit(layer, circuit))]
+        placer = _Placer(by_reference, sorted(layers, key=lambda layer: -len(layer.gates)))
+        placed = placer.place(iter(nodes), False)
+        if placer.noiseless:
+            count, first = len(placer.noiseless), placer.noiseless[0]
+            warnings.append(
+                f"The learned noise has no error for {count} layer{'s' * (count > 1)} of the "
+                f"circuit, which get{'s' * (count == 1)} no noise. The first is {first}. Learn the "
+                "noise for this circuit as it is transpiled, with the same barriers or boxes."
+            )
+        elif not any(node[0] == nd.NOISE for node in placed) and any(map(_is_gate, placed)):
+            warnings.append("The learned noise matches no layer of the circuit: it gets no noise.")
+        return placed, warnings
+
+    def _matched_in_order(self, nodes: list[Node]) -> tuple[dict[str, _Channel], list[str]]:
+        """Pair the results with the circuit's references, in the order of their first use."""
+        boxes = [node[3][0] for node in nodes if node[0] == nd.BOX and node[3][0]]
+        references = list(dict.fromkeys(b.reference for b in boxes if b.reference is not None))
+        remedy = (
+            "NoiseLearnerV3Results do not record their layers: pass "
+            "noise_model=results.to_dict(instructions), with the instructions that were learned."
+        )
+        if len(references) != len(self._in_order):
+            raise ValueError(
+                f"The learned noise has {len(self._in_order)} results, but the circuit's boxes "
+                f"have {len(references)} InjectNoise references. {remedy}"
+            )
+        guess = f"The learned results were matched to the references {references}, in this order."
+        warnings = [f"{guess} {remedy}"] if len(references) > 1 else []
+        return dict(zip(references, self._in_order, strict=True)), warnings
+
+
+class _Placer:
+    """Puts noise among nodes, and describes each layer that gets none."""
+
+    def __init__(self, by_reference: Mapping[str, _Channel], layers: list[_Layer]) -> None:
+        self._by_reference, self._layers = by_reference, layers
+        self.noiseless: list[str] = []
+
+    def place(self, nodes: Iterator[Node], covered: bool) -> list[Node]:
+        """Take nodes up to the end of their box. In a ``covered`` one, gates need no more noise."""
+        placed: list[Node] = []
+        stretch: list[Node] = []  # No layer reaches across a box or a statement.
+        for node in nodes:
+            if node[0] not in (nd.BOX, nd.STATEMENT):
+                stretch.append(node)
+                continue
+            placed += stretch if covered else self._in_layers(stretch)
+            stretch = []
+            if node[0] == nd.STATEMENT:
+                placed.append(node)
+            elif node[3][0] is None:
+                return placed
+            else:
+                placed += self._box(node[3][0], node[1], nodes, covered)
+        return placed + (stretch if covered else self._in_layers(stretch))
+
+    def _box(self, box: Box, qubits: Qubits, nodes: Iterator[Node], covered: bool) -> list[Node]:
+        channel = None if box.reference is None else self._by_reference.get(box.reference)
+        unknown = channel is None and box.reference is not None and not self._layers
+        inner = self.place(nodes, covered or unknown or channel is not None)
+        if box.measures and not any(n[0] == nd.MEASURE or _gate_key(n) for n in inner):
+            return inner  # Its measurements were final, and their noise goes with them.
+        if unknown:
+            self.noiseless.append(f"the box with InjectNoise({box.reference!r})")
+        if channel is None:
+            return inner
+        _check_width(channel, len(qubits), f"the box with InjectNoise({box.reference!r})")
+        noise = _noise_node(channel, sorted(qubits))
+        if box.noise_first != box.dressed_first:
+            return [noise, *inner] if box.noise_first else [*inner, noise]
+        # The noise stands between the box's dressing of one-qubit gates and the rest.
+        step = 1 if box.dressed_first else -1
+        dressing, rest = _split_dressing(inner[::step])
+        return [*dressing, noise, *rest][::step]
+
+    def _in_layers(self, nodes: list[Node]) -> list[Node]:
+        """Run each node as early as it can, and multi-qubit gates in layers with their noise."""
+        waits_for, followers = _dependencies(nodes)
+        ready = [at for at, count in enumerate(waits_for) if not count]
+        front: dict[_Gate, int] = {}  # the multi-qubit gates that could run now
+        placed: list[Node] = []
+
+        def run(at: int) -> None:
+            placed.append(nodes[at])
+            for follower in followers[at]:
+                waits_for[follower] -= 1
+                if not waits_for[follower]:
+                    heapq.heappush(ready, follower)
+
+        while ready or front:
+            if ready:
+                at = heapq.heappop(ready)
+                if gate := _gate_key(nodes[at]):
+                    front[gate] = at
+                else:
+                    run(at)
+                continue
+            layer = next((each for each in self._layers if front.keys() >= each.gates), None)
+            gates = sorted(layer.gates if layer else front, key=front.__getitem__)
+            if layer is None:
+                listed = ", ".join(f"{name} on {qubits}" for name, qubits in gates[:3])
+                self.noiseless.append(listed + ", ..." * (len(gates) > 3))
+            placed += [layer.noise] if layer and layer.noise_first else []
+            for gate in gates:
+                run(front.pop(gate))
+            placed += [layer.noise] if layer and not layer.noise_first else []
+        return placed
+
+
+def _dependencies(nodes: list[Node]) -> tuple[list[int], list[list[int]]]:
+    """For each node, the number of nodes just before it on its wires, and those just after."""
+    latest: dict[int, int] = {}
+    counts: list[int] = []
+    followers: list[list[int]] = [[] for _ in nodes]
+    for at, (kind, qubits, _, data) in enumerate(nodes):
+        wires = (*qubits, -1 - data[1][0]) if kind == nd.MEASURE else qubits
+        earlier = {latest[wire] for wire in wires if wire in latest}
+        counts.append(len(earlier))
+        for other in earlier:
+            followers[other].append(at)
+        latest.update(dict.fromkeys(wires, at))
+    return counts, followers
+
+
+def _split_dressing(nodes: list[Node]) -> tuple[list[Node], list[Node]]:
+    """The one-qubit gates that nothing else precedes on their qubits, and the other nodes."""
+    dressing: list[Node] = []
+    rest: list[Node] = []
+    touched: set[int] = set()
+    for at, node in enumerate(nodes):
+        if node[0] == nd.STATEMENT:
+            return dressing, rest + nodes[at:]
+        if _is_gate(node) and len(node[1]) == 1 and node[1][0] not in touched:
+            dressing.append(node)
+        else:
+            rest.append(node)
+            touched.update(node[1])
+    return dressing, rest
+
+
+def _is_gate(node: Node) -> bool:
+    return node[0] < nd.SITE and bool(node[1])
+
+
+def _gate_key(node: Node) -> _Gate | None:
+    """What a gate on several qubits is matched by. Its angles play no part."""
+    kind, qubits, name, _ = node
+    if kind >= nd.SITE or len(qubits) < 2:
+        return None
+    return _ordered(name if kind == nd.GATE else "a gate", qubits)
+
+
+def _ordered(name: str, qubits: Qubits) -> _Gate:
+    return name, tuple(sorted(qubits)) if name in _SYMMETRIC else qubits
+
+
+def _gates_of(circuit: QuantumCircuit) -> list[_Gate]:
+    nodes = nd.unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits)
+    return [gate for gate in map(_gate_key, nodes) if gate]
+
+
+def _on_circuit(layer: _LearnedLayer, circuit: QuantumCircuit) -> _Layer | None:
+    """A layer on a circuit's qubits, unless it can match nothing there."""
+    if not layer.gates or (layer.box and not set(layer.qubits) <= set(circuit.qubits)):
+        return None
+    qubits = [circuit.find_bit(q).index for q in layer.qubits] if layer.box else layer.qubits
+    gates = frozenset(_ordered(name, tuple(qubits[q] for q in own)) for name, own in layer.gates)
+    if layer.box:
+        return _Layer(gates, _noise_node(layer.channel, sorted(qubits)), layer.box.noise_first)
+    return _Layer(gates, _noise_node(layer.channel, qubits, circuit.num_qubits), True)
+
+
+def _noise_node(channel: _Channel, qubits: Sequence[int], limit: float = float("inf")) -> Node:
+    """A channel on qubits, traced over those from ``limit`` on, which the circuit lacks."""
+    ops = place_ops(channel.ops, tuple(qubits))
+    if max(qubits, default=0) >= limit:
+        ops = [kept for op in ops if (kept := _traced(op, limit)).qubits]
+    return nd.NOISE, tuple(qubit for qubit in qubits if qubit < limit), None, ops
+
+
+def _traced(op: Op, limit: float) -> Op:
+    sites = [site for site, qubit in enumerate(op.qubits) if qubit < limit]
+    return op._replace(
+        qubits=tuple(op.qubits[site] for site in sites),
+        letters=tuple(op.letters[site] for site in sites),
+    )
+
+
+def _items(learned: Any) -> Sequence[Any]:
+    if isinstance(learned, list | tuple):
+        return learned
+    if type(learned).__name__ in ("NoiseLearnerResult", "NoiseLearnerV3Results"):
+        return learned.data
+    return [learned]
+
+
+def _is_box(instruction: Any) -> bool:
+    return isinstance(instruction, CircuitInstruction) and isinstance(instruction.operation, BoxOp)
+
+
+def _channel(noise: Any) -> _Channel:
+    """The channel of a ``PauliLindbladMap``, or of a result or error that stands for one."""
+    if hasattr(noise, "to_pauli_lindblad_map"):
+        noise = noise.to_pauli_lindblad_map()
+    if type(noise).__name__ == "PauliLindbladError":
+        return _Channel(noise.num_qubits, lindblad_ops(noise.generators, noise.rates))
+    if type(noise).__name__ != "PauliLindbladMap":
+        raise TypeError(
+            f"Learned noise must be a PauliLindbladMap, not {type(noise).__name__}. noise_model "
+            f"takes a qiskit_aer NoiseModel, {FORMS}."
+        )
+    return _Channel(noise.num_qubits, sparse_lindblad_ops(noise.to_sparse_list()))
+
+
+def _check_width(channel: _Channel, num_qubits: int, owner: str) -> None:
+    if channel.num_qubits != num_qubits:
+        raise ValueError(
+            f"The learned noise for {owner} is on {channel.num_qubits} qubits, but the box has "
+            f"{num_qubits}. A map acts on the qubits of its box, in the circuit's order."
+        )
+
+
+def _wrong_type(value: Any) -> TypeError:
+    return TypeError(
+        f"noise_model must be a qiskit_aer NoiseModel, not {type(value).__name__}. "
+        f"It may also be learned noise: {FORMS}."
+    )
