@@ -13,7 +13,7 @@ from ..program import BARRIER, CHANNEL, X, Y, Z
 from ..protocol import Cost, Engine, Ladder
 from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
 from .blas import one_blas_thread
-from .errors import tree_bounds
+from .errors import values_and_bounds
 from .graph import graphs_for
 from .ladder import NetworkLadder
 from .meeting import Meeting
@@ -81,17 +81,12 @@ class NetworkEngine(Engine):
         keys = np.concatenate([problem.terms.keys for problem in problems])
         with one_blas_thread():
             timeline = Timeline(problems[0].binding, keys, control, truncation.meeting)
-            tails, meeting = (
-                Tails(timeline, problems),
-                Meeting(timeline, graphs_for(timeline)[0], False),
-            )
+            tails, graph = Tails(timeline, problems), graphs_for(timeline)[0]
+            meeting = Meeting(timeline, graph, False, control)
             tail = tails.get(len(timeline.levels), Truncation(*truncation[:3]), math.inf, control)
             assert tail is not None
             reading = meeting.reading(tail, truncation.max_bond, control, budget.work - tails.work)
-        values = tail.sums(tail.products.coeffs * reading.values)
-        bounds = np.abs(values) + norms
-        if meeting.graph.is_tree:
-            bounds = np.minimum(bounds, tree_bounds(reading, tail, norms))
+        values, bounds = values_and_bounds(reading, tail, norms, graph.is_tree)
         counts, work = np.bincount(tail.owners, minlength=len(norms)), tails.work + meeting.work
         return [
             Outcome(

@@ -17,12 +17,16 @@ from .tensors import Network
 
 #: The error of a cut state goes about as its loss to this power.
 _LOSS_POWER = 0.6
-#: The weights of the steps from the next coarser bond, and from the one before that.
-_STEP_WEIGHTS = (1.0, 0.3)
+#: By the number of readings, the weight of the step from each coarser bond.
+_STEP_WEIGHTS = {2: (0.9,), 3: (0.55, 0.2)}
+#: A step is at least this share of the 2-norm of the changes in its terms.
+_PARTS = 0.8
 #: A step is taken to have removed at least this share of the error.
-_LEAST_RECOVERY = 0.15
-#: However well the bonds agree, the error is at least ``a √loss + b loss``.
-_FLOOR = (0.02, 0.3)
+_LEAST_RECOVERY = 0.2
+#: However well the bonds agree, the error is at least ``a √loss + b loss + loss²``.
+_FLOOR = (0.008, 0.1)
+#: With no other bond to compare, it is this times the root of the total loss, plus that loss.
+_ALONE = 0.3
 #: What single precision may cost a value, and the distance below which a state is exact.
 _ROUGH_ROUNDING, _EXACT = 2e-6, 1e-10
 #: Terms within this factor of the smallest kept ones show what dropped terms are worth.
@@ -67,32 +71,39 @@ class Reading(NamedTuple):
         return self.distance < _EXACT
 
 
-def bond_errors(readings: Sequence[Reading], tail: Tail, norms: np.ndarray) -> np.ndarray:
+def bond_errors(
+    readings: Sequence[Reading], tail: Tail, norms: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Each observable's likely error from the bond limit, in the first of some readings.
 
     Args:
         readings: Of one tail, each at a smaller bond than the one before.
         tail: That tail.
         norms: The observables' 1-norms.
+        weights: The mean Pauli weight of each one's own terms.
     """
     first = readings[0]
     if first.is_exact:
         return np.zeros(len(norms))
     rounding = _ROUGH_ROUNDING * first.rough
-    alone = norms * (min(1.0, math.sqrt(first.total_loss)) + rounding)
+    alone = _ALONE * math.sqrt(first.total_loss) + first.total_loss
+    alone = norms * min(1.0, alone + rounding)
     if len(readings) == 1:
         return alone
-    floor = _FLOOR[0] * math.sqrt(first.loss) + _FLOOR[1] * first.loss + rounding
+    # A wide term feels the loss of many bonds.
+    felt = np.minimum(first.loss * np.maximum(weights / 2, 1), first.total_loss)
+    floor = _FLOOR[0] * math.sqrt(first.loss) + _FLOOR[1] * felt + felt**2 + rounding
     squares = (norms * floor) ** 2
-    for weight, (finer, coarser) in zip(_STEP_WEIGHTS, pairwise(readings), strict=False):
+    for weight, (finer, coarser) in zip(
+        _STEP_WEIGHTS[len(readings)], pairwise(readings), strict=True
+    ):
         changes = tail.products.coeffs * (finer.values - coarser.values)
-        step = np.maximum(np.abs(tail.sums(changes)), np.sqrt(tail.sums(changes**2)))
+        step = np.maximum(np.abs(tail.sums(changes)), _PARTS * np.sqrt(tail.sums(changes**2)))
         # If the error is c·loss^p, the step gives c.
         left, after, before = (each.loss**_LOSS_POWER for each in (first, finer, coarser))
-        squares += (
-            weight * step * left / max(before - after, _LEAST_RECOVERY * after, 1e-300)
-        ) ** 2
-    return np.minimum(np.sqrt(squares), 2 * alone)
+        recovered = max(before - after, _LEAST_RECOVERY * left)
+        squares += (weight * step * left / recovered) ** 2
+    return np.minimum(np.sqrt(squares), 3 * alone)
 
 
 def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
@@ -111,18 +122,23 @@ def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
     worth = np.maximum(tail.sums(worth) ** 2, tail.sums(worth**2))
     ratio = tail.lost_squares / np.maximum(tail.sums(band**2), 1e-300)
     typical = tail.lost_squares / np.maximum(tail.lost, 1e-300)
+    typical = np.maximum(typical, np.minimum(tail.lost, tail.truncation.min_abs_coeff))
     errors = np.sqrt(worth * ratio + tail.least_errors**2 + (0.3 * typical) ** 2)
     return np.minimum(errors, tail.lost)
 
 
-def tree_bounds(reading: Reading, tail: Tail, norms: np.ndarray) -> np.ndarray:
-    """The guaranteed limit of each observable's error, on a tree.
+def values_and_bounds(
+    reading: Reading, tail: Tail, norms: np.ndarray, on_tree: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each observable's value, within its range, and the guaranteed limit of its error.
 
-    Without its scaling, the cut state is within ``distance`` of the true one. The identity stands
-    for each branch in a reading, and exceeds the true message by at most the norm that is lost.
+    On a tree the cut state, without its scaling, is within ``distance`` of the true one. The
+    identity that stands for a branch exceeds the true message by at most the norm that is lost.
     """
-    if reading.is_exact:
-        return tail.lost
-    scaling = math.expm1(min(abs(reading.log_norm), 50.0))
-    read_norms = tail.sums(np.abs(tail.products.coeffs))
-    return tail.lost + 2 * reading.distance * norms + (2 * reading.distance + scaling) * read_norms
+    values = tail.sums(tail.products.coeffs * reading.values).clip(-norms, norms)
+    proved = tail.lost if on_tree or reading.is_exact and reading.bond == 1 else np.inf
+    if not reading.is_exact:
+        scaling = math.expm1(min(abs(reading.log_norm), 50.0))
+        read_norms = tail.sums(np.abs(tail.products.coeffs))
+        proved = proved + 2 * reading.distance * (norms + read_norms) + scaling * read_norms
+    return values, np.minimum(np.abs(values) + norms, proved)

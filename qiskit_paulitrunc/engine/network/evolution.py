@@ -4,69 +4,86 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-
-import numpy as np
+from itertools import accumulate
+from typing import NamedTuple
 
 from ..control import Control, OverBudget
 from .schedule import Schedule
 from .tensors import Network
 
-#: The share of the memory limit that kept states may take, and the most in any case.
-_KEPT_SHARE, _MAX_KEPT_BYTES = 1 / 4, 2**28
+#: The share of the memory limit that kept states may take, and their most bytes and number.
+_KEPT_SHARE, _MAX_KEPT_BYTES, _MAX_KEPT = 1 / 8, 2**28, 256
 #: The most states that one run keeps on its way.
-_MAX_STOPS = 64
+_MAX_STOPS = 48
 #: A loose precision allows single precision once some bond has lost this much squared weight.
 #: Any precision does once it has lost the second amount.
 _ROUGH_IF_LOOSE, _ROUGH = 1e-9, 1e-3
 
 
-def evolved(
-    schedule: Schedule, meeting: int, max_bond: int, loose: bool, control: Control, work: float
-) -> Network:
+class Limits(NamedTuple):
+    """How a state is cut, and when it is given up.
+
+    Attributes:
+        bond: The limit on each bond.
+        loose: Whether errors of about 1e-5 do no harm.
+        work: The most that ``Network.work`` may reach.
+        loss: The state stops after the level in which a bond's loss passes this.
+    """
+
+    bond: int
+    loose: bool
+    work: float
+    loss: float
+
+
+def evolved(schedule: Schedule, meeting: int, limits: Limits, control: Control) -> Network:
     """The state after the first ``meeting`` levels.
 
     The result, with its ``work``, is the same whatever the job has kept.
 
-    Args:
-        schedule: The gates and the graph.
-        meeting: The number of levels.
-        max_bond: The limit on each bond.
-        loose: Whether errors of about 1e-5 do no harm.
-        control: The threads, the memory, and the kept states.
-        work: The most that ``Network.work`` may reach.
-
     Raises:
-        OverBudget: If it takes more work or memory.
+        OverBudget: If it takes too much work or memory.
     """
     kept: dict[Hashable, tuple[Network, int]] = control.kept.setdefault("networks", {})
     room = min(_KEPT_SHARE * control.max_bytes, _MAX_KEPT_BYTES)
     own = replace(control, max_bytes=control.max_bytes - room)
-    levels = schedule.timeline.levels
-    gates = np.cumsum([len(level.pairs) for level in levels]).tolist()
-    keys = [
-        (schedule.stage(level).digest, max_bond, loose) for level in own.watched(range(meeting))
-    ]
+    gates = list(accumulate(len(level.pairs) for level in schedule.timeline.levels))
+
+    def key(level: int) -> Hashable:
+        control.check()
+        return schedule.stage(level).digest, limits.bond, limits.loose
+
     network, done = Network(schedule.graph), 0
-    for level in reversed(range(meeting)):
-        if entry := kept.get(keys[level]):
+    for level in reversed(range(meeting)) if kept else ():
+        entry = kept.get(key(level))
+        if entry and entry[0].discarded.max(initial=0) <= limits.loss:
             network, done = entry[0].copy(), level
             break
     for level in range(done, meeting):
         stage = schedule.stage(level)
-        for layer in stage.layers if level > done else ():
-            loss = network.discarded.max()
-            network.rough = loss > (_ROUGH_IF_LOOSE if loose else _ROUGH) or network.rough
-            network.rough |= loose and not schedule.graph.is_tree and network.bond > 4
-            network.apply(layer, max_bond, own)
-            if network.work > work:
-                raise OverBudget
-        if level > done and (level + 1 == meeting or not level % (1 + meeting // _MAX_STOPS)):
-            _keep(kept, keys[level], network, room)
-            control.reached(gates[level], gates[-1], network.num_entries)
+        if level > done:
+            for layer in stage.layers:
+                network.rough = network.rough or _allows_rough(network, limits.loose)
+                network.apply(layer, limits.bond, own)
+                if network.work > limits.work:
+                    raise OverBudget
+            if level + 1 == meeting or not level % (1 + meeting // _MAX_STOPS):
+                _keep(kept, key(level), network, room)
+                done_ops = schedule.timeline.num_ops * gates[level] // gates[-1]
+                control.reached(done_ops, schedule.timeline.num_ops, network.num_entries)
+            if network.discarded.max() > limits.loss:
+                break
         network.turn(stage.sites, stage.matrices)
-    if network.work > work:
+    if network.work > limits.work:
         raise OverBudget
     return network
+
+
+def _allows_rough(network: Network, loose: bool) -> bool:
+    """Whether the state is already less precise than single precision would make it."""
+    if loose and not network.graph.is_tree and network.bond > 4:
+        return True
+    return bool(network.discarded.max() > (_ROUGH_IF_LOOSE if loose else _ROUGH))
 
 
 def _keep(
@@ -80,7 +97,7 @@ def _keep(
     entries = kept.copy()
     excess = sum(size for _, size in entries.values()) - room
     for oldest, (_, size) in entries.items():
-        if excess <= 0:
+        if excess <= 0 and len(kept) <= _MAX_KEPT:
             break
         kept.pop(oldest, None)
         excess -= size

@@ -67,6 +67,20 @@ class Graph:
         )
         return distances.astype(np.int32), parents
 
+    def qubits_behind(self) -> np.ndarray:
+        """For each edge, the sites of the smaller tree that cutting it frees, or else infinity."""
+        counts = np.full(len(self.edges), np.inf)
+        left, behind = [set(own) for own in self.neighbours], [1] * len(self.qubits)
+        leaves = [site for site, own in enumerate(left) if len(own) == 1]
+        for leaf in leaves:  # taking off a leaf may make another
+            for site in left[leaf]:
+                counts[self.edge_index[leaf, site]] = min(behind[leaf], len(behind) - behind[leaf])
+                behind[site] += behind[leaf]
+                left[site].remove(leaf)
+                leaves += [site] * (len(left[site]) == 1)
+        return counts
+
+    @cached_property
     def shortest_loop(self) -> float:
         """The length of the shortest loop that passes near one of a sample of sites."""
         if self.is_tree:
@@ -96,7 +110,7 @@ def graphs_for(timeline: Timeline) -> list[Graph]:
     )
     if own.degree > _MAX_DEGREE:
         return [chain]
-    if widest_cut <= _NARROW_CUT and own.shortest_loop() < _SHORT_LOOP:
+    if widest_cut <= _NARROW_CUT and own.shortest_loop < _SHORT_LOOP:
         return [chain]
     return [own] if own.is_tree else [own, chain]
 

@@ -15,11 +15,12 @@ from ..protocol import Forecast, Ladder
 from ..truncation import Budget, Estimate, Truncation
 from . import costs
 from .blas import one_blas_thread
-from .errors import Reading, bond_errors, term_errors, tree_bounds
+from .errors import Reading, bond_errors, term_errors, values_and_bounds
 from .graph import graphs_for
-from .loops import loop_errors
+from .loops import LEADING_SHARE, loop_errors
 from .meeting import Meeting
 from .tails import Tail, Tails
+from .tensors import Network
 from .timeline import Timeline
 
 _logger = logging.getLogger(__name__)
@@ -34,13 +35,23 @@ _THRESHOLD_SHARE, _LARGEST_THRESHOLD = 0.3, 1e-3
 _TERMS_SHARE, _LEAST_TERMS_WORK = 0.8, 4000 * costs.MICROSECOND
 #: The factor by which a rung raises that allowance, and the most work that it is raised to.
 _EFFORT_STEP, _MOST_TERMS_WORK = 4.0, 3e8
-#: The error is expected to fall as the bond to this power, until two rungs have measured it.
-_BOND_POWER = 1.5
+#: The error is expected to fall as the bond to this power, or faster if the rungs show that.
+_BOND_POWER = 1.75
 #: A bond that has lost this much has lost the state, and only an exact run can be trusted to help.
 _SCRAMBLED = 0.7
 #: More work than this is never expected to be done.
 _HOPELESS = 3e10
 _NO_LIMIT = 2**20
+#: A rung of more work than this takes smaller steps in the bond.
+_DEAR = 3e7
+#: About what Python's objects take for each operation while a timeline is made.
+_PLAN_BYTES = 500
+#: A bond that has lost no more than this has only shed rounding.
+_UNCUT = 1e-10
+#: An error of this share of the 1-norm leaves the value unknown, whatever the loops add.
+_UNKNOWN = 0.5
+#: The terms whose loops are measured: for one observable, for all, and at least for each.
+_DRAWS, _ALL_DRAWS, _LEAST_DRAWS = 64, 512, 4
 
 
 class Rung(NamedTuple):
@@ -80,13 +91,16 @@ class NetworkLadder(Ladder):
         self._problems, self._precision, self._given = problems, precision, given
         self._max_bytes = control.max_bytes
         self._norms = np.array([problem.norm for problem in problems])
+        sizes = [np.abs(problem.terms.coeffs) @ problem.weights for problem in problems]
+        self._weights = np.array(sizes) / np.maximum(self._norms, 1e-300)
+        self._num_terms = sum(len(problem.weights) for problem in problems)
         self._meetings: list[Meeting] = []
         self._probe: tuple[np.ndarray, np.ndarray] | None = None
         self._earlier_graph: list[Estimate] = []
         self._next: Rung | None = Rung(0, self._first_bonds(), self._first_threshold(), 0.0)
         operations = len(problems[0].binding.planner.program.ops)
         self._planning = 12 * costs.BATCH + costs.PLANNING * operations
-        work = 2 * self._planning + costs.BATCH * len(problems) / 2
+        work = 1.5 * self._planning + costs.BATCH * (len(problems) / 2 + self._num_terms / 20)
         work *= len(self._next.bonds) * max(1.0, self._next.bonds[0] / 8) ** 2
         self._forecast = Forecast(work, work)
 
@@ -132,30 +146,69 @@ class NetworkLadder(Ladder):
         )
 
     def _plan(self, control: Control) -> None:
+        control.require(_PLAN_BYTES * len(self._problems[0].binding.planner.program.ops))
         keys = np.concatenate([problem.terms.keys for problem in self._problems])
         self._timeline = Timeline(self._problems[0].binding, keys, control, self._given.meeting)
         self._tails = Tails(self._timeline, self._problems)
         self._gates = np.cumsum([len(level.pairs) for level in self._timeline.levels])
-        loose = self._precision >= _LOOSE * self._norms.max()
-        self._meetings = [Meeting(self._timeline, own, loose) for own in graphs_for(self._timeline)]
+        loose = bool(self._precision >= _LOOSE * self._norms.max())
+        graphs = graphs_for(self._timeline)
+        self._meetings = [Meeting(self._timeline, graph, loose, control) for graph in graphs]
+
+    def _postpone(self, rung: Rung, total: float) -> None:
+        """End a first rung with nothing known, but with a true forecast of the next."""
+        details = (("bond", 1), ("meeting_point", 0.0), ("graph", self._meetings[0].graph.name))
+        truncation = Truncation(max_bond=1)
+        self.estimates = [
+            Estimate(own.constant, own.norm, own.norm, 0, truncation, "network", None, details)
+            for own in self._problems
+        ]
+        self._next, work = rung, self._rung_work(rung)
+        self._forecast = Forecast(work, max(work, total) if total < _HOPELESS else math.inf)
 
     def _run(self, rung: Rung, control: Control, work_limit: float) -> None:
-        meeting = self._meetings[rung.graph]
+        meeting, probing = self._meetings[rung.graph], rung.bonds == (_PROBE_BOND,)
+        probing = probing and self._given.max_bond is None
+        if probing and not self.estimates:
+            # Routing can make the gates far more than the first forecast knew.
+            work = meeting.state_work(_PROBE_BOND, len(self._timeline.levels))
+            if work > 4 * self._forecast.next_work + _LEAST_TERMS_WORK * 10:
+                self._postpone(rung, work)
+                return
         tail = self._choose_tail(rung, control)
-        reading_work = len(tail.owners) * meeting.term_work(rung.bonds[0], tail.meeting)
-        network = meeting.state(tail, rung.bonds[0], control, work_limit - self._work())
-        if network.bond >= rung.bonds[0] and self._work() + reading_work / 4 > work_limit:
+        most_loss = _SCRAMBLED if probing else math.inf
+        network = meeting.state(tail, rung.bonds[0], control, work_limit - self._work(), most_loss)
+        if network.discarded.max(initial=0) > most_loss:
+            # On a tree, logic circuits can lose everything here and nothing at a modest bond.
+            hope = rung._replace(bonds=(8 * _PROBE_BOND if meeting.graph.is_tree else _NO_LIMIT,))
+            following = rung._replace(bonds=(4 * _PROBE_BOND, 2 * _PROBE_BOND), effort=1.0)
+            self._postpone(following, 3 * self._rung_work(hope))
+            return
+        if meeting.graph.is_tree and tail.lost.any() and network.discarded.sum() < _UNCUT:
+            # A state that has lost nothing yet may get to the end, where no term is dropped.
+            last = self._choose_tail(rung._replace(effort=0.0), control)
+            whole = meeting.state(last, rung.bonds[0], control, work_limit - self._work(), _UNCUT)
+            if whole.discarded.max(initial=0) <= _UNCUT:
+                tail, network = last, whole
+            del whole
+        reading_work = len(tail.owners) * meeting.term_work(network.bond, tail.meeting)
+        if self._work() + reading_work / 4 > work_limit:
             raise OverBudget
         readings = [meeting.reading(tail, rung.bonds[0], control, 0.0, network)]
-        loops, work = loop_errors(network, tail, meeting.strings(tail, control), control)
-        meeting.work += work
-        del network
+        has_loops = not meeting.graph.is_tree and network.bond > 1
+        network = network.leading_part(LEADING_SHARE) if has_loops else Network(meeting.graph)
         # A limit that the state never reached has cut nothing, and smaller ones would say nothing.
-        for bond in rung.bonds[1:] if readings[0].loss > 1e-11 else ():
+        for bond in rung.bonds[1:] if readings[0].loss > _UNCUT else ():
             readings.append(meeting.reading(tail, bond, control, work_limit - self._work()))
-        errors = Errors(
-            bond_errors(readings, tail, self._norms), term_errors(readings[0], tail), loops
-        )
+        cut = bond_errors(readings, tail, self._norms, self._weights)
+        loops = np.zeros(len(cut))
+        if has_loops and (cut < _UNKNOWN * self._norms).any():
+            # Beside a large error from the bond, a rough idea of the loops is enough.
+            rough = cut.max() > 3 * self._precision and not self._given.max_bond
+            draws = min(max(_ALL_DRAWS // len(cut), _LEAST_DRAWS), _DRAWS // (4 if rough else 1))
+            loops, work = loop_errors(network, tail, meeting.strings(tail, control), draws, control)
+            meeting.work += work
+        errors = Errors(cut, term_errors(readings[0], tail), loops)
         errors = self._record(rung, tail, readings[0], errors)
         self._next, self._forecast = self._look_ahead(rung, tail, readings, errors)
         _logger.debug(
@@ -170,20 +223,24 @@ class NetworkLadder(Ladder):
         state = outlook.work(rung.bonds[0], len(self._timeline.levels))
         return max(_TERMS_SHARE * state, _LEAST_TERMS_WORK) * max(rung.effort, 1.0)
 
+    def _is_movable(self) -> bool:
+        """Whether the meeting point is free. Wide projectors have no Pauli terms."""
+        return self._given.meeting is None and not any(each.products for each in self._problems)
+
     def _choose_tail(self, rung: Rung, control: Control) -> Tail:
         """The earliest meeting point whose terms are affordable and lose little."""
         meeting, end, given = self._meetings[rung.graph], len(self._timeline.levels), self._given
         allowance, bond = self._allowance(rung), rung.bonds[0]
         truncation = Truncation(given.max_weight, rung.threshold, given.max_terms)
-        most = max(allowance / meeting.term_work(bond, end), 2.0 * len(self._norms))
-        most = max(most, 2.0 * sum(len(problem.weights) for problem in self._problems))
+        most = max(allowance / meeting.term_work(bond, end), 8.0 * self._num_terms)
         # What follows a channel must be propagated, at whatever threshold that takes.
         fixed, coarse = given.min_abs_coeff or given.max_terms, truncation
         while (tail := self._tails.get(end, coarse, math.inf if fixed else most, control)) is None:
-            threshold = max(4 * coarse.min_abs_coeff, 1e-7 * float(self._norms.max()))
+            threshold = max(_EFFORT_STEP * coarse.min_abs_coeff, 1e-6 * float(self._norms.max()))
+            if fixed or coarse.min_abs_coeff > self._norms.max():
+                raise OverBudget("memory")
             coarse = coarse._replace(min_abs_coeff=threshold)
-        movable = given.meeting is None and not any(each.products for each in self._problems)
-        if not rung.effort or not movable or coarse != truncation:
+        if not rung.effort or not self._is_movable() or coarse != truncation:
             return tail
         # Before the bond is reached the state is exact, unless it has loops.
         earliest = 1 if rung.effort > 1 else meeting.outlook.exact_levels(bond)
@@ -202,10 +259,7 @@ class NetworkLadder(Ladder):
     def _record(self, rung: Rung, tail: Tail, reading: Reading, errors: Errors) -> Errors:
         """Renew the estimates, and return the errors with any that a comparison has added."""
         graph, norms = self._meetings[rung.graph].graph, self._norms
-        values = tail.sums(tail.products.coeffs * reading.values).clip(-norms, norms)
-        bounds = np.abs(values) + norms
-        if graph.is_tree:
-            bounds = np.minimum(bounds, tree_bounds(reading, tail, norms))
+        values, bounds = values_and_bounds(reading, tail, norms, graph.is_tree)
         if self._probe is None:
             self._probe = values, np.linalg.norm(errors, axis=0)
         elif tail.lost.any():
@@ -229,7 +283,9 @@ class NetworkLadder(Ladder):
             for problem, value, std, bound, count in rows
         ]
         for index, other in enumerate(self._earlier_graph):
-            self.estimates[index] = min(self.estimates[index], other, key=lambda each: each.std)
+            best, worse = sorted((self.estimates[index], other), key=lambda each: each.std)
+            std = max(best.std, abs(best.value - worse.value) - 3 * worse.std)
+            self.estimates[index] = best._replace(std=min(std, best.bound))
         return errors
 
     def _look_ahead(
@@ -239,23 +295,31 @@ class NetworkLadder(Ladder):
         worst = int(np.argmax(np.linalg.norm(errors, axis=0)))
         bond, terms, loops = (float(part[worst]) for part in errors)
         precision, fixed = self._precision, self._given.max_bond is not None
-        saturated = readings[0].loss > 1e-22 and not readings[0].is_exact
+        first = readings[0]
+        saturated = first.loss > _UNCUT or (first.bond >= rung.bonds[0] and not first.is_exact)
         following: Rung | None = None
         total = math.inf
-        if not bond + terms + loops:
-            return None, Forecast(math.inf, 0.0)
+        if not saturated and not terms + loops:  # only rounding is left
+            return None, Forecast(math.inf, 0.0 if bond <= precision else math.inf)
         if loops > max(precision, bond, terms) and (chain := self._onto_chain(rung, tail)):
             following, total = chain
         elif bond >= max(terms, loops) and saturated and not fixed:
             needed = self._needed_bond(rung, readings, bond, math.hypot(terms, loops))
-            step = 4 * math.ceil(min(max(1.1 * needed, 1.3 * rung.bonds[0]), 2 * rung.bonds[0]) / 4)
+            # Where the work grows as the fourth power of the bond, overshooting is dear.
+            doubled = self._rung_work(rung._replace(bonds=(2 * rung.bonds[0],)))
+            most = rung.bonds[0] * (1.5 if doubled > _DEAR and needed < 3 * rung.bonds[0] else 2)
+            step = 4 * math.ceil(min(max(1.1 * needed, 1.3 * rung.bonds[0]), most) / 4)
             following = rung._replace(bonds=(step, *rung.bonds[:2]), effort=1.0)
-            if loops < 3 * precision or not precision:
+            if loops < max(3 * precision, bond / 3):
                 total = 1.5 * self._rung_work(following._replace(bonds=(max(needed, step),)))
-        elif self._allowance(rung) < _MOST_TERMS_WORK or not rung.effort:
+        elif (self._allowance(rung) < _MOST_TERMS_WORK or not rung.effort) and (
+            terms or self._is_movable()
+        ):
             threshold = rung.threshold
             if terms > max(bond, loops) and not self._given.min_abs_coeff:
                 threshold = tail.truncation.min_abs_coeff / _EFFORT_STEP
+            elif rung.effort and not self._given.min_abs_coeff:
+                threshold /= 2  # a longer tail would lose more
             effort = _EFFORT_STEP * max(rung.effort, 0.5)
             following = rung._replace(threshold=threshold, effort=effort)
             excess = math.hypot(bond, terms, loops) / precision if precision else math.inf
@@ -263,7 +327,7 @@ class NetworkLadder(Ladder):
                 total = self._rung_work(following) * max(excess / 2, 1.0) ** 2
         if following is None or not self._fits(following):
             return None, Forecast(math.inf, math.inf)
-        work, total = float(self._rung_work(following)), float(total)
+        work = self._rung_work(following)
         if max(estimate.std for estimate in self.estimates) <= precision:
             total = work
         return following, Forecast(work, max(total, work) if total < _HOPELESS else math.inf)
@@ -293,16 +357,15 @@ class NetworkLadder(Ladder):
             error = min(error, 0.3 * math.sqrt(first.loss) * float(self._norms.max()))
         else:
             fall = math.log(readings[1].loss / first.loss) / math.log(rung.bonds[0] / rung.bonds[1])
-            power = max(0.75 * fall, 1.0)
+            power = max(0.75 * fall, power)
         return math.ceil(min(rung.bonds[0] * (error / target) ** (1 / power), _NO_LIMIT))
 
     def _rung_work(self, rung: Rung) -> float:
         meeting, end = self._meetings[rung.graph], len(self._timeline.levels)
         state = sum(meeting.state_work(bond, end) for bond in rung.bonds)
-        own = sum(len(problem.weights) for problem in self._problems)
-        terms = min(own, 4 * len(meeting.graph.qubits)) * meeting.term_work(rung.bonds[0], end)
+        terms = self._num_terms * meeting.term_work(rung.bonds[0], end)
         fixed = costs.BATCH * len(meeting.graph.qubits) * (0.5 if meeting.graph.is_tree else 1.5)
-        return state + max(0.6 * self._allowance(rung), terms) + fixed
+        return float(state + max(0.6 * self._allowance(rung), terms) + fixed)
 
     def _fits(self, rung: Rung) -> bool:
         """Whether a rung could be run at all. Its bonds grow by steps, so the estimate is fair."""

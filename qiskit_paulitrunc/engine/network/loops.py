@@ -1,16 +1,15 @@
 """The error that a reading makes by ignoring the graph's loops.
 
 A term is read on a tree. On each edge outside that tree, the exact contraction ``Σ_k B_k ⊗ B_k``
-over a basis of bond matrices is replaced by its first term, the weights λ. The rest is the mean of
-``R ⊗ R`` over random matrices R orthogonal to λ. So reading a term with R on both ends of one such
-edge gives a sample whose mean is that loop's correction, and whose spread is the strength of all
-the correlations that go around it. The root mean square of a few samples counts both.
+over a basis of bond matrices is replaced by its first term, in which B is the weights λ. Reading
+the term with another ``B_k`` on both ends of one such edge gives one more term of that loop's sum.
+The ``B_k`` on the largest weights are read one by one, and the others in a few random mixtures.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, vstack
 
 from ..control import Control
 from . import costs
@@ -18,62 +17,82 @@ from .reading import Insertions, Strings, read
 from .tails import Tail
 from .tensors import Network
 
-#: The random matrices on each edge, and the edges nearest to a term that get them.
-_SAMPLES, _EDGES = 4, 6
-#: The terms that are drawn: in all, and at least and at most for each observable.
-_DRAWS, _LEAST_DRAWS, _MOST_DRAWS = 256, 4, 32
-#: The share of each bond's squared weights that the samples are taken on.
-_LEADING_SHARE = 0.97
-#: A sample sees one loop at a time. This factor stands for the larger ones that it misses.
-_SAFETY = 1.5
+#: The share of each bond's squared weights that the loops are measured on.
+LEADING_SHARE = 0.92
+#: An edge's matrices: diagonal ones, two for each of some pairs of weights, and random mixtures.
+_DIAGONALS, _PAIRS, _SAMPLES = 2, 5, 2
+_BASIS = _DIAGONALS + 2 * _PAIRS
+#: The edges nearest to a term that get them.
+_EDGES = 6
+#: The weights of three signs of error: the sum over the basis, the 2-norm of its terms, which
+#: holds when they cancel by accident, and a mixture, which is mostly noise.
+_WEIGHTS = np.array([1.0, 0.6, 0.12])
+#: Loops are measured one at a time. Where they are this short, combinations add as much again.
+_CROWDED_LOOP = 4.5
 
 
 def loop_errors(
-    network: Network, tail: Tail, strings: Strings, control: Control
+    network: Network, tail: Tail, strings: Strings, draws: int, control: Control
 ) -> tuple[np.ndarray, float]:
-    """Each observable's likely error from loops on a settled network, and the work."""
+    """Each observable's likely error from loops, and the work.
+
+    Args:
+        network: The leading part of a settled network.
+        tail: The terms.
+        strings: The same on the network's graph.
+        draws: About how many terms of each observable to look at.
+        control: The threads, the memory and the stop signal.
+    """
     graph, errors = network.graph, np.zeros(len(tail.lost))
-    if graph.is_tree or network.bond == 1:
-        return errors, 0.0
     rng = np.random.default_rng(0)
-    network = network.leading_part(_LEADING_SHARE)
-    drawn, chances = _draw(tail, strings, rng)
+    drawn, chances = _draw(tail, strings, draws, rng)
+    if not len(drawn):
+        return errors, 0.0
     strings, coeffs, owners = strings.take(drawn), tail.products.coeffs[drawn], tail.owners[drawn]
     terms, edges, hidden = _cut_edges(network, strings, control)
     if not len(terms):
         return errors, 0.0
 
-    # Read each term, and the identity from the same root, with each sample on each of its edges.
-    rows, ends = np.repeat(terms, _SAMPLES), np.array(graph.edges)[np.repeat(edges, _SAMPLES)]
-    samples, own = np.tile(np.arange(_SAMPLES), len(terms)), strings.take(rows)
-    identities = type(own.codes)(own.codes.shape, dtype=own.codes.dtype)
+    # Read each term, and the identity from the same root, with each matrix on each of its edges.
+    count = _BASIS + _SAMPLES
+    rows, ends = np.repeat(terms, count), np.array(graph.edges)[np.repeat(edges, count)]
+    own, choices = strings.take(rows), np.tile(np.arange(count), 2 * len(terms))
+    identities = csr_array(own.codes.shape, dtype=own.codes.dtype)
     both = Strings(vstack([own.codes, identities], format="csr"), np.tile(own.roots, 2))
-    messages = _random_messages(network, np.unique(edges), rng)
-    insertions = Insertions(np.tile(ends, (2, 1)), np.tile(samples, 2), messages)
-    inserted, work = read(network, both, control, insertions)
+    messages = _inserted_messages(network, np.unique(edges), rng)
+    inserted, work = read(
+        network, both, control, Insertions(np.tile(ends, (2, 1)), choices, messages)
+    )
     plain, more_work = read(network, strings, control)
     changes = coeffs[rows] * (inserted[: len(rows)] - plain[rows] * inserted[len(rows) :])
+    changes = changes.reshape(len(terms), count)
 
-    def by_owner(values: np.ndarray) -> np.ndarray:
-        return np.bincount(owners, values, len(errors))
+    def apart(squares: np.ndarray) -> np.ndarray:
+        """Each observable's sum over its terms and edges. A term stands for ``1 / chance``."""
+        return np.bincount(owners[terms], squares / chances[terms], len(errors))
 
-    # (terms, samples) Each term's change over all its edges. It stands for 1 / chance terms.
-    totals = np.bincount(rows * _SAMPLES + samples, changes, len(drawn) * _SAMPLES)
-    totals = totals.reshape(-1, _SAMPLES)
-    apart = by_owner(np.bincount(rows, changes**2, len(drawn)) / chances) / _SAMPLES
-    together = sum(
-        by_owner(each / chances) ** 2 - by_owner(each**2 * (1 - chances) / chances**2)
-        for each in totals.T
-    )
-    variance = _SAFETY**2 * np.maximum(apart, together / _SAMPLES)
-    variance += by_owner((coeffs * hidden) ** 2 / chances)
-    return np.sqrt(variance), work + more_work + costs.BATCH * (len(drawn) + len(graph.qubits)) / 4
+    def together(by_edge: np.ndarray) -> np.ndarray:
+        """The square of that sum, less what the drawing adds, or else the sum of the squares."""
+        totals = np.bincount(terms, by_edge, len(drawn)) / chances
+        noise = np.bincount(owners, totals**2 * (1 - chances), len(errors))
+        return np.maximum(apart(by_edge) ** 2 - noise, apart(by_edge**2))
+
+    basis, mixtures = changes[:, :_BASIS], changes[:, _BASIS:]
+    signs = [
+        together(basis.sum(axis=1)),
+        apart((basis**2).sum(axis=1)),
+        sum(map(together, mixtures.T)) / _SAMPLES,
+    ]
+    variance = _WEIGHTS**2 @ signs * (1 + (_CROWDED_LOOP / graph.shortest_loop) ** 2) ** 2
+    variance += np.bincount(owners, (coeffs * hidden) ** 2 / chances, len(errors))
+    return np.sqrt(variance), work + more_work + costs.BATCH * (len(drawn) + len(messages)) / 4
 
 
-def _draw(tail: Tail, strings: Strings, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _draw(
+    tail: Tail, strings: Strings, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Some terms of each observable, with chances in proportion to their coefficients."""
     sizes = np.abs(tail.products.coeffs) * (np.diff(strings.codes.indptr) > 0)
-    count = np.clip(_DRAWS // len(tail.lost), _LEAST_DRAWS, _MOST_DRAWS)
     chances = np.minimum(count * sizes / np.maximum(tail.sums(sizes), 1e-300)[tail.owners], 1)
     # Evenly spaced marks on the running sum of the chances leave out no observable.
     drawn = np.flatnonzero(np.diff(np.floor(chances.cumsum() + rng.uniform()), prepend=0))
@@ -110,21 +129,36 @@ def _cut_edges(
     return np.array(terms, dtype=np.int64), np.array(edges, dtype=np.int64), hidden
 
 
-def _random_messages(
+def _inserted_messages(
     network: Network, edges: np.ndarray, rng: np.random.Generator
 ) -> dict[tuple[int, int], np.ndarray]:
-    """Hermitian matrices with entries of size one, less their part along λ, as messages."""
+    """The basis matrices and the random ones of some edges, as messages in both directions."""
     messages = {}
     for edge in edges.tolist():
         weights, (a, b) = network.weights[edge], network.graph.edges[edge]
-        size, diagonal = len(weights), np.arange(len(weights))
-        phases = rng.uniform(0, 2 * np.pi, (_SAMPLES, size, size))
-        matrices = np.exp(1j * (phases - phases.mT))
-        signs = rng.standard_normal((_SAMPLES, size))
-        signs -= np.outer(signs @ weights, weights)
-        matrices[:, diagonal, diagonal] = (
-            signs * np.sqrt((size - 1) / np.vecdot(signs, signs))[:, None]
-        )
-        matrices /= np.sqrt(np.outer(weights, weights))
+        matrices = _bond_matrices(weights, rng) / np.sqrt(np.outer(weights, weights))
         messages[a, b], messages[b, a] = matrices, matrices.conj()
     return messages
+
+
+def _bond_matrices(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Hermitian matrices orthogonal to λ: a basis on the largest weights, then sums of the rest."""
+    size, diagonal = len(weights), np.arange(len(weights))
+    matrices = np.zeros((_BASIS + _SAMPLES, size, size), dtype=complex)
+    phases = rng.uniform(0, 2 * np.pi, (_SAMPLES, size, size))
+    matrices[_BASIS:] = np.exp(1j * (phases - phases.mT))
+    # On the diagonal, a reflection that takes the first unit vector to λ gives a basis.
+    mirror = weights + np.eye(size)[0]
+    vectors = (np.eye(size) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[1:]
+    leading, rest = vectors[:_DIAGONALS], vectors[_DIAGONALS:]
+    matrices[: len(leading), diagonal, diagonal] = leading
+    matrices[_BASIS:, diagonal, diagonal] = rng.choice([-1, 1], (_SAMPLES, len(rest))) @ rest
+    # Off it, each pair of weights has a real and an imaginary matrix.
+    rows, columns = np.triu_indices(size, 1)
+    pairs = np.argsort(-weights[rows] * weights[columns], kind="stable")[:_PAIRS]
+    rows, columns, slots = rows[pairs], columns[pairs], _DIAGONALS + 2 * np.arange(len(pairs))
+    for offset, entry in enumerate((0.5**0.5, 0.5**0.5 * 1j)):
+        matrices[slots + offset, rows, columns] = entry
+        matrices[slots + offset, columns, rows] = entry.conjugate()
+    matrices[_BASIS:, rows, columns] = matrices[_BASIS:, columns, rows] = 0
+    return matrices

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
 
 from ..control import Control
 from . import costs
 from .errors import Reading
-from .evolution import evolved
+from .evolution import Limits, evolved
 from .graph import Graph
 from .reading import Strings, place, read
 from .schedule import Outlook, Schedule
@@ -23,21 +23,18 @@ class Meeting:
         timeline: The gates.
         graph: The graph.
         loose: Whether errors of about 1e-5 do no harm.
+        control: Polled for a stop.
 
     Attributes:
+        outlook: What states would cost.
         work: What it has cost so far. A state counts once, whether or not the job had kept it.
     """
 
-    def __init__(self, timeline: Timeline, graph: Graph, loose: bool) -> None:
-        self.graph, self.work = graph, 0.0
+    def __init__(self, timeline: Timeline, graph: Graph, loose: bool, control: Control) -> None:
+        self.graph, self.outlook, self.work = graph, Outlook(timeline, graph, control), 0.0
         self._schedule, self._loose = Schedule(timeline, graph), loose
         self._paid: dict[int, float] = {}
         self._latest: tuple[Tail, Strings, dict[int, Reading]] | None = None
-
-    @cached_property
-    def outlook(self) -> Outlook:
-        """What states would cost."""
-        return Outlook(self._schedule.timeline, self.graph)
 
     def state_work(self, max_bond: int, meeting: int) -> float:
         """The work that a state is expected to add."""
@@ -49,10 +46,17 @@ class Meeting:
         bond = (size / 2) ** (1 / max(self.graph.degree, 1))
         return 4 * costs.MICROSECOND + 0.3 * costs.message(size, bond, True)
 
-    def state(self, tail: Tail, max_bond: int, control: Control, work: float) -> Network:
-        """The settled network that a tail is read on. It may add ``work`` to that done so far."""
+    def state(
+        self, tail: Tail, max_bond: int, control: Control, work: float, most_loss: float = math.inf
+    ) -> Network:
+        """The settled network that a tail is read on.
+
+        It may add ``work`` to that done so far. If a bond loses more than ``most_loss``, the state
+        stops there, and is of no use but to show that.
+        """
         paid = self._paid.get(max_bond, 0.0)
-        network = evolved(self._schedule, tail.meeting, max_bond, self._loose, control, paid + work)
+        limits = Limits(max_bond, self._loose, paid + work, most_loss)
+        network = evolved(self._schedule, tail.meeting, limits, control)
         self._paid[max_bond] = max(paid, network.work)
         self.work += self._paid[max_bond] - paid
         self.work += 10 * costs.MICROSECOND * len(network.tensors) + 0.2 * network.num_entries

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control import Control
 from . import costs
 from .gates import Spinor, matrices, schmidt_factors
 from .graph import Graph
@@ -77,7 +78,7 @@ class Outlook:
     It counts a routed gate once on each edge that it crosses, and so needs no stages.
     """
 
-    def __init__(self, timeline: Timeline, graph: Graph) -> None:
+    def __init__(self, timeline: Timeline, graph: Graph, control: Control) -> None:
         self._ends = np.array(graph.edges, dtype=np.int64).reshape(-1, 2).T
         self._num_sites = len(graph.qubits)
         # Long timelines are taken in spans of several levels.
@@ -87,6 +88,7 @@ class Outlook:
         self._bits, self._narrow, self._wide = np.zeros((3, *shape))
         self._batches = np.zeros(shape[0])
         for index, level in enumerate(timeline.levels):
+            control.check()
             row = index // self._span
             self._batches[row] += min(len(level.pairs), 3 * graph.degree)
             for gate in level.pairs:
@@ -100,13 +102,7 @@ class Outlook:
                 else:
                     self._bits[row, edge] += 2 if gate.ops else 1
                     (self._wide if gate.ops else self._narrow)[row, edge] += 1
-        self._bits = self._bits.cumsum(axis=0)
-        if graph.degree <= 2 and graph.is_tree and graph.edges:
-            depths = graph.trees(
-                [min(range(self._num_sites), key=lambda s: len(graph.neighbours[s]))]
-            )
-            before = depths[0][0, self._ends].max(axis=0)
-            self._bits = np.minimum(self._bits, np.minimum(before, self._num_sites - before))
+        self._bits = np.minimum(self._bits.cumsum(axis=0), graph.qubits_behind())
 
     def exact_levels(self, max_bond: int) -> int:
         """The number of levels that cannot take any bond past a limit."""

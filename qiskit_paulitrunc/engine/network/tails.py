@@ -21,6 +21,8 @@ from .timeline import Timeline
 #: An observable's likely error from dropped terms is at least this times its 1-norm times the share
 #: of its squares that it has lost. That is what it loses on one of its own eigenstates.
 _LOST_SHARE = 0.5
+#: The most work on the way, for each term that a tail may end with.
+_WORK_PER_TERM = 1000
 
 
 class Tail(NamedTuple):
@@ -99,7 +101,10 @@ class Tails:
                 problem, heavy = whole.expanded(control).split_by_weight(truncation.max_weight)
                 terms, lost, squares = problem.terms, np.abs(heavy).sum(), heavy @ heavy
                 if len(terms.keys):
-                    plan, budget = SparsePlan(lowered, terms.keys, None, 0), Budget(4 * most_terms)
+                    plan, budget = (
+                        SparsePlan(lowered, terms.keys, None, 0),
+                        Budget(4 * most_terms, _WORK_PER_TERM * most_terms),
+                    )
                     self.work += costs.PROPAGATION
                     try:
                         terms, run = plan.propagate(

@@ -148,9 +148,9 @@ class Network:
 
     def leading_part(self, share: float) -> Network:
         """A cheaper likeness: on each bond, the fewest weights that hold a share of the squares."""
-        other = self.copy()
+        other, least = self.copy(), 8 if self.graph.degree <= 3 else 5
         for edge, weights in enumerate(self.weights):
-            kept = weights[: max(4, int(np.searchsorted(np.cumsum(weights**2), share)) + 1)]
+            kept = weights[: max(least, int(np.searchsorted(np.cumsum(weights**2), share)) + 1)]
             other.weights[edge] = kept / np.linalg.norm(kept)
         for site, neighbours in enumerate(self.graph.neighbours):
             bonds = (len(other.weights[self.graph.edge_index[site, n]]) for n in neighbours)

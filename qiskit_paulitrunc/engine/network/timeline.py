@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Timeline:
         most_ops: How many of the program's operations the state may take.
 
     Attributes:
+        num_ops: The length of the whole program.
         qubits: The qubits of the light cone.
         levels: The gates that the state may take.
         rest: The operations that it may not: the channels, and whatever follows one.
@@ -44,7 +45,7 @@ class Timeline:
         self, binding: Binding, keys: np.ndarray, control: Control, most_ops: int | None = None
     ) -> None:
         planner = binding.planner
-        self._num_qubits = planner.num_qubits
+        self._num_qubits, self.num_ops = planner.num_qubits, len(planner.program.ops)
         letters = _letters_used(keys, self._num_qubits)
         ops, self.rest, cone = _split(binding, set(letters), most_ops, control)
         self.qubits = sorted(cone)
@@ -53,7 +54,8 @@ class Timeline:
         start = {q: _preparation(*table[q, [X, Y, Z]].tolist()) for q in self.qubits}
         axes = {q: TO_Z[min(used)] if len(used) == 1 else None for q, used in letters.items()}
         axes.update((q, None) for op in self.rest for q in op.qubits)
-        self.levels = _levels(_light_cone(fused_gates(ops, start, control), axes), control)
+        gates = fused_gates(ops, start, control)
+        self.levels = _levels(_light_cone(control.watched(reversed(gates)), axes), control)
 
     def tail(self, meeting: int) -> tuple[Program, dict[int, Spinor]]:
         """What follows the first ``meeting`` levels.
@@ -131,16 +133,16 @@ def _preparation(x: float, y: float, z: float) -> Spinor:
     return times(turn(Z, math.atan2(y, x)), turn(Y, math.atan2(math.hypot(x, y), z)))
 
 
-def _light_cone(gates: list[Gate], axes: dict[int, Spinor | None]) -> list[Gate]:
-    """The gates that do not commute with the observables on their way back.
+def _light_cone(gates: Iterable[Gate], axes: dict[int, Spinor | None]) -> list[Gate]:
+    """The gates that do not commute with the observables on their way back, in time order.
 
     Args:
-        gates: In time order.
+        gates: From last to first.
         axes: For each qubit that the observables act on: if they commute with some axis there, a
             gate that turns it into Z, and otherwise ``None``.
     """
     kept = []
-    for gate in reversed(gates):
+    for gate in gates:
         if len(gate.qubits) == 1:
             qubit = gate.qubits[0]
             if qubit in axes:
