@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import (
@@ -26,6 +26,7 @@ from qiskit.quantum_info import Operator
 
 from ._inputs.arguments import check_circuit
 from ._inputs.observables import observable_terms
+from .compile.emitter import DeadGate
 from .compile.transfer import conjugation_matrices
 from .engine.paulis import unpack
 from .engine.program import BARRIER, ROTATION, Op, Program, split_angle
@@ -37,16 +38,6 @@ _GENERIC_ANGLES = (0.71, 1.13, 1.91, 2.39)
 
 #: A set of letters is four bits, one for each of I, X, Z and Y. This one holds only the identity.
 _IDENTITY, _ALL_LETTERS = 1, 15
-
-
-class _Placed(Protocol):
-    @property
-    def position(self) -> int: ...
-    @property
-    def qubits(self) -> tuple[int, ...]: ...
-
-
-_Gate = TypeVar("_Gate", bound=_Placed)
 
 
 def light_cone(circuit: QuantumCircuit, observable: Any) -> list[int]:
@@ -73,15 +64,23 @@ def light_cone(circuit: QuantumCircuit, observable: Any) -> list[int]:
     """
     check_circuit(circuit)
     _refuse_feed_forward(circuit)
-    letters = _letters(observable_terms(observable, circuit.num_qubits).keys, circuit.num_qubits)
+    letters = letter_sets(observable_terms(observable, circuit.num_qubits).keys, circuit.num_qubits)
     reached = {qubit for qubit, own in enumerate(letters) if own != _IDENTITY}
     _spread(circuit, range(circuit.num_qubits), letters, reached)
     return sorted(reached)
 
 
-def reached_gates(program: Program, keys: np.ndarray, gates: Sequence[_Gate]) -> Iterator[_Gate]:
-    """Those gates, given in time order, on whose qubits some term can act at their position."""
-    letters, done = _letters(keys, program.num_qubits), len(program.ops)
+def reached_gates(
+    program: Program, observed: Sequence[int], gates: Sequence[DeadGate]
+) -> Iterator[DeadGate]:
+    """Those gates on whose qubits a term can act at their position.
+
+    Args:
+        program: The program.
+        observed: The ``letter_sets`` of the observable.
+        gates: Gates of the program, in time order.
+    """
+    letters, done = list(observed), len(program.ops)
     supports: dict[int, bytes] = {}
     for gate in reversed(gates):
         for op in reversed(program.ops[gate.position : done]):
@@ -98,7 +97,7 @@ def reached_gates(program: Program, keys: np.ndarray, gates: Sequence[_Gate]) ->
             yield gate
 
 
-def _letters(keys: np.ndarray, num_qubits: int) -> list[int]:
+def letter_sets(keys: np.ndarray, num_qubits: int) -> list[int]:
     """The set of letters that the strings have on each qubit, always with the identity."""
     x, z = np.hsplit(keys, 2)
     sets = np.full(num_qubits, _IDENTITY)

@@ -9,7 +9,7 @@ from qiskit.quantum_info import Operator, Pauli, SparsePauliOp
 
 from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex, propagate
 from qiskit_paulitrunc._inputs.observables import observable_terms
-from qiskit_paulitrunc._light_cone import reached_gates
+from qiskit_paulitrunc._light_cone import letter_sets, reached_gates
 from qiskit_paulitrunc.compile import compile_circuit
 from qiskit_paulitrunc.compile.emitter import DeadGate
 from qiskit_paulitrunc.engine.monte_carlo.ensembles import to_ensemble
@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def program_cone(circuit, observable):
     """The qubits on which a term can act at the start of the program."""
     probes = [DeadGate(0, "probe", (qubit,)) for qubit in range(circuit.num_qubits)]
-    keys = observable_terms(observable, circuit.num_qubits).keys
-    return {g.qubits[0] for g in reached_gates(compile_circuit(circuit).program, keys, probes)}
+    sets = letter_sets(observable_terms(observable, circuit.num_qubits).keys, circuit.num_qubits)
+    return {g.qubits[0] for g in reached_gates(compile_circuit(circuit).program, sets, probes)}
 
 
 @pytest.mark.parametrize("seed", range(8))

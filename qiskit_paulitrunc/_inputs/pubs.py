@@ -11,12 +11,14 @@ from qiskit import QuantumCircuit
 from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
-from .._light_cone import reached_gates
+from .._light_cone import letter_sets, reached_gates
 from ..compile import CompiledCircuit
 from ..compile.cache import CircuitCache
 from ..engine.projectors import Observable
 from .arguments import real_number
 from .observables import observable_array, resized
+
+_MAX_KNOWN_CONES = 1024
 
 
 class Pub(NamedTuple):
@@ -46,7 +48,6 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
     still = isinstance(pubs, list | tuple)
     circuits: dict[int, CompiledCircuit] = {}
     arrays: dict[tuple[int, int], tuple[list[Observable], np.ndarray]] = {}
-    warned: dict[tuple[int, int], tuple[str, ...]] = {}
     read = []
     for pub in pubs:
         circuit, observables, values, own_precision = _fields(pub)
@@ -60,9 +61,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
         rows, columns = _broadcast(values.shape[:-1], columns)
         if compiled.program.num_qubits > circuit.num_qubits:
             distinct = [resized(each, compiled.program.num_qubits) for each in distinct]
-        pair = (id(circuit), id(observables))
-        if not still or pair not in warned:
-            warned[pair] = compiled.warnings + dead_gate_warnings(compiled, distinct)
+        warnings = compiled.warnings + compiled.trotter_steps.warnings_at(values)
         read.append(
             Pub(
                 compiled,
@@ -72,7 +71,7 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
                 columns,
                 precision if own_precision is None else real_number(own_precision, "precision"),
                 _copied(circuit.metadata),
-                warned[pair] + compiled.trotter_steps.warnings_at(values),
+                warnings + dead_gate_warnings(compiled, distinct),
             )
         )
     return read
@@ -91,8 +90,13 @@ def dead_gate_warnings(
     if not compiled.dead_gates or not observables:
         return ()
     keys = np.concatenate([observable.keys for observable in observables])
-    reached = reached_gates(compiled.program, keys, compiled.dead_gates)
-    gates = [f"'{name}' on qubits {qubits}" for name, qubits in sorted({g[1:] for g in reached})]
+    observed, known = bytes(letter_sets(keys, compiled.program.num_qubits)), compiled.dead_in_cones
+    if (gates := known.get(observed)) is None:
+        reached = reached_gates(compiled.program, observed, compiled.dead_gates)
+        distinct = sorted({(gate.name, gate.qubits) for gate in reached})
+        if len(known) >= _MAX_KNOWN_CONES:
+            known.clear()
+        gates = known[observed] = [f"'{name}' on qubits {qubits}" for name, qubits in distinct]
     if not gates:
         return ()
     return (

@@ -57,10 +57,12 @@ CLASSICAL = (Measurement, Assignment, Choice, Loop, Jump)
 
 _OPERATORS: Mapping[str, Callable[..., int]] = MappingProxyType(
     {
-        **dict.fromkeys(("BIT_AND", "LOGIC_AND"), operator.and_),
-        **dict.fromkeys(("BIT_OR", "LOGIC_OR"), operator.or_),
         "BIT_NOT": operator.invert,
         "LOGIC_NOT": operator.not_,
+        "BIT_AND": operator.and_,
+        "LOGIC_AND": operator.and_,
+        "BIT_OR": operator.or_,
+        "LOGIC_OR": operator.or_,
         "BIT_XOR": operator.xor,
         "EQUAL": operator.eq,
         "NOT_EQUAL": operator.ne,

@@ -33,6 +33,8 @@ class CompiledCircuit:
         has_feed_forward: Whether it has conditions.
         dead_gates: Its gates that the noise model's backend lists as dead.
         trotter_steps: Its evolutions in a single step.
+        dead_in_cones: The dead gates found so far in the light cones of observables, so that
+            repeated runs do not walk the program again.
     """
 
     program: Program
@@ -43,6 +45,7 @@ class CompiledCircuit:
     dead_gates: tuple[DeadGate, ...] = field(repr=False)
     trotter_steps: TrotterSteps = field(repr=False)
     _angle_map: AngleMap = field(repr=False)
+    dead_in_cones: dict[bytes, list[str]] = field(default_factory=dict, repr=False)
 
     def angles(self, values: np.ndarray) -> np.ndarray:
         """The angle of each slot, ``(..., num_slots)``, for values ``(..., len(parameters))``."""

@@ -17,6 +17,9 @@ from . import nodes as nd
 from .gates import pauli_rotation
 from .nodes import Angle, Body, Call, Node, Rotation, check_size, make_body, rotation_nodes
 
+#: The letters of a term, their qubits, and its angle.
+Term = tuple[str, Sequence[int], Angle]
+
 #: A term with more projectors is left to Qiskit's multi-controlled synthesis.
 MAX_EXPANDED_PROJECTORS = 10
 
@@ -34,22 +37,28 @@ def is_plain_formula(synthesis: EvolutionSynthesis) -> bool:
     )
 
 
-def formula_body(
-    gate: PauliEvolutionGate, formula: ProductFormula, lower: Callable[[QuantumCircuit], Body]
-) -> Body:
-    """The rotations of a plain product formula, and the barriers that it asks for."""
+def formula_terms(gate: PauliEvolutionGate, formula: ProductFormula) -> list[Term]:
+    """The terms of a plain product formula, in time order."""
     check_size(_formula_length(gate, formula))
-    barrier = (nd.BARRIER_NODE, tuple(range(gate.num_qubits)), None, (Barrier(gate.num_qubits), ()))
+    return formula.expand(gate)
+
+
+def formula_body(
+    terms: list[Term], barrier_width: int, lower: Callable[[QuantumCircuit], Body]
+) -> Body:
+    """The rotations of a formula's terms, with barriers between them unless their width is 0."""
+    barrier = (nd.BARRIER_NODE, tuple(range(barrier_width)), None, (Barrier(barrier_width), ()))
     nodes: list[Node] = []
-    terms = formula.expand(gate)
     for count, (label, qubits, angle) in enumerate(terms, start=1):
-        if sum(letter in _PROJECTORS for letter in label) > MAX_EXPANDED_PROJECTORS:
+        if not label.strip("IXYZ"):
+            nodes.append((nd.PAULI, *pauli_rotation(label, qubits, angle)))
+        elif sum(letter in _PROJECTORS for letter in label) > MAX_EXPANDED_PROJECTORS:
             term = PauliEvolutionGate(SparseObservable(label[::-1]), angle / 2)
             nodes.append((nd.CALL, tuple(qubits), None, Call(lower(LieTrotter().synthesize(term)))))
         else:
             nodes += rotation_nodes(term_rotations(label, qubits, angle))
             check_size(len(nodes))
-        if formula.insert_barriers and label and count < len(terms):
+        if barrier_width and label and count < len(terms):
             nodes.append(barrier)
     return make_body(nodes)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
+from itertools import compress
 from math import pi
 from types import MappingProxyType
 
@@ -18,6 +19,7 @@ from ..engine.program import LETTERS
 from .nodes import Angle, Rotation
 
 Entry = list[tuple[str, Angle]]
+_LETTER_CODES = bytes.maketrans(LETTERS.encode(), bytes(range(4)))
 
 
 def _phase(axis: str, angle: Angle) -> Entry:
@@ -96,9 +98,8 @@ STANDARD_GATES = MappingProxyType(get_standard_gate_name_mapping())
 
 def pauli_rotation(label: str, qubits: Sequence[int], angle: Angle) -> Rotation:
     """The rotation about the Pauli with ``label[i]`` on ``qubits[i]``."""
-    sites = [site for site, letter in enumerate(label) if letter != "I"]
-    letters = tuple([LETTERS.index(label[site]) for site in sites])
-    return Rotation(tuple([qubits[site] for site in sites]), letters, angle)
+    letters = label.encode().translate(_LETTER_CODES)
+    return Rotation(tuple(compress(qubits, letters)), tuple(letters.replace(b"\0", b"")), angle)
 
 
 def gate_rotations(name: str, params: Sequence[Angle], qubits: Sequence[int]) -> list[Rotation]:

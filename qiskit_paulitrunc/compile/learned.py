@@ -71,12 +71,15 @@ class LearnedNoise:
         self._layers: list[_LearnedLayer] = []
         #: The results of the current learner, which do not say what they belong to.
         self._in_order: list[_Channel] = []
+        self._gates_in_order: list[_Channel] = []  # the same, without those of measurements
         if isinstance(learned, Mapping):
             self._by_reference = {ref: _channel(noise) for ref, noise in learned.items()}
             return
         for item in _items(learned):
             if hasattr(item, "to_pauli_lindblad_map"):
                 self._in_order.append(_channel(item))
+                if item.metadata.get("learning_protocol") != "trex":
+                    self._gates_in_order.append(self._in_order[-1])
             elif all(hasattr(item, name) for name in ("circuit", "qubits", "error")):
                 self._add_layer_error(item)
             elif isinstance(item, tuple | list) and len(item) == 2 and _is_box(item[0]):
@@ -119,19 +122,22 @@ class LearnedNoise:
     def _matched_in_order(self, nodes: list[Node]) -> tuple[dict[str, _Channel], list[str]]:
         """Pair the results with the circuit's references, in the order of their first use."""
         boxes = [node[3][0] for node in nodes if node[0] == nd.BOX and node[3][0]]
-        references = list(dict.fromkeys(b.reference for b in boxes if b.reference is not None))
+        references, channels = _references(boxes), self._in_order
+        if len(references) != len(channels):  # Boxes of measurements may be on one side only.
+            references = _references([box for box in boxes if not box.measures])
+            channels = self._gates_in_order
         remedy = (
             "NoiseLearnerV3Results do not record their layers: pass "
             "noise_model=results.to_dict(instructions), with the instructions that were learned."
         )
-        if len(references) != len(self._in_order):
+        if len(references) != len(channels):
             raise ValueError(
-                f"The learned noise has {len(self._in_order)} results, but the circuit's boxes "
+                f"The learned noise has {len(channels)} results, but the circuit's boxes "
                 f"have {len(references)} InjectNoise references. {remedy}"
             )
         guess = f"The learned results were matched to the references {references}, in this order."
         warnings = [f"{guess} {remedy}"] if len(references) > 1 else []
-        return dict(zip(references, self._in_order, strict=True)), warnings
+        return dict(zip(references, channels, strict=True)), warnings
 
 
 class _Placer:
@@ -210,6 +216,10 @@ class _Placer:
                 run(front.pop(gate))
             placed += [layer.noise] if layer and not layer.noise_first else []
         return placed
+
+
+def _references(boxes: list[Box]) -> list[str]:
+    return list(dict.fromkeys(box.reference for box in boxes if box.reference is not None))
 
 
 def _dependencies(nodes: list[Node]) -> tuple[list[int], list[list[int]]]:

@@ -22,7 +22,7 @@ from . import nodes as nd
 from . import statements as st
 from .boxes import read_box
 from .channels import is_channel
-from .evolution import formula_body, is_plain_formula
+from .evolution import formula_body, formula_terms, is_plain_formula
 from .gates import GATES, STANDARD_GATES, pauli_rotation, redefined_names, redefines
 from .modifiers import modified_body
 from .nodes import Body, Call, Node, Qubits, make_body, rotation_nodes
@@ -37,7 +37,9 @@ MAX_AMPLITUDES = 2**12
 _DEFINITION_SIZES: Mapping[type, Callable[[Any], int]] = MappingProxyType(
     {
         library.QFTGate: lambda gate: gate.num_qubits * (gate.num_qubits + 1) // 2,
-        library.MultiplierGate: lambda gate: 5 * gate.num_state_qubits**2 * gate.num_result_qubits,
+        library.MCXGate: lambda gate: 2 * gate.num_ctrl_qubits**2,
+        library.MCPhaseGate: lambda gate: 2 * gate.num_ctrl_qubits**2,
+        library.MultiplierGate: lambda gate: 10 * gate.num_state_qubits**2 * gate.num_result_qubits,
     }
 )
 _CLASSICAL = (*st.BRANCHES, *st.JUMPS, qc.Store)
@@ -258,9 +260,10 @@ class Lowering:
             return self.circuit(gate.definition)
         synthesis = copy.deepcopy(gate.synthesis, self._syntheses)
         if is_plain_formula(synthesis):
-            if step := coarse_step(gate):
+            terms = _call_bound(gate, lambda: formula_terms(gate, synthesis))
+            if step := coarse_step(gate, terms):
                 self.findings.trotter_steps.append(step)
-            return _call_bound(gate, lambda: formula_body(gate, synthesis, self.circuit))
+            return formula_body(terms, gate.num_qubits * synthesis.insert_barriers, self.circuit)
         if isinstance(synthesis, MatrixExponential):
             check_matrix_width(gate.name, gate.num_qubits)
         return self.circuit(_call_bound(gate, lambda: synthesis.synthesize(gate)))

@@ -10,8 +10,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
+from operator import xor
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Parameter
@@ -19,6 +21,7 @@ from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.synthesis import LieTrotter
 
 from .angles import AngleMap
+from .evolution import Term
 from .nodes import Angle
 
 #: A step whose measure is above this gets a warning.
@@ -26,7 +29,14 @@ LARGE_ERROR = 0.2
 #: The sum is taken for this many terms, those with the highest upper limit on it.
 _TERMS_SUMMED = 32
 
-_BASES = MappingProxyType(dict(zip("XYZ+-rl01", "XYZXXYYZZ", strict=True)))
+_ANTICOMMUTING = MappingProxyType({"X": "YZ", "Y": "XZ", "Z": "XY"})
+#: For each letter, the letters in another basis such that one of the two is a projector.
+_IN_ANOTHER_BASIS = MappingProxyType(
+    {"X": "rl01", "Y": "+-01", "Z": "+-rl"}
+    | dict.fromkeys("+-", "YZrl01")
+    | dict.fromkeys("rl", "XZ+-01")
+    | dict.fromkeys("01", "XY+-rl")
+)
 _ORTHOGONAL = MappingProxyType(dict(zip("+-rl01", "-+lr10", strict=True)))
 
 
@@ -37,19 +47,21 @@ class TrotterStep(NamedTuple):
     time: Angle
 
 
-def coarse_step(gate: PauliEvolutionGate) -> TrotterStep | None:
-    """A gate's step, if it is the default single one and its error may be large."""
-    if type(gate.synthesis) is not LieTrotter or gate.synthesis.reps != 1:
+def coarse_step(gate: PauliEvolutionGate, terms: list[Term]) -> TrotterStep | None:
+    """The step of a gate with these terms, if it is the default one and its error may be large."""
+    synthesis = gate.synthesis
+    is_default = type(synthesis) is LieTrotter and synthesis.reps == 1 and synthesis.preserve_order
+    if not is_default or len(terms) < 2:
         return None
     operators = gate.operator if isinstance(gate.operator, list) else [gate.operator]
-    if sum(map(len, operators)) < 2:
-        return None
     sizes = np.concatenate([np.abs(operator.coeffs[:]) for operator in operators]).astype(float)
+    if len(sizes) != len(terms):  # The formula has left some out.
+        terms = [term for operator in operators for term in operator.to_sparse_list()]
     if not getattr(gate.time, "parameters", None):
         time = abs(complex(gate.time))
         if not time * time * sizes.max() * sizes.sum() > LARGE_ERROR:
             return None
-    strength = _strength([term for each in operators for term in each.to_sparse_list()], sizes)
+    strength = _strength(terms, sizes)
     return TrotterStep(strength, gate.time) if strength else None
 
 
@@ -85,35 +97,34 @@ def _warnings(strengths: np.ndarray, times: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _strength(terms: list[Any], sizes: np.ndarray) -> float:
+def _strength(terms: list[Term], sizes: np.ndarray) -> float:
     """The measure at ``t = 1``. A set of terms is an integer with one bit for each."""
-    having: defaultdict[int, defaultdict[str, int]] = defaultdict(lambda: defaultdict(int))
-    for index, (label, qubits, _) in enumerate(terms):
+    # The terms with each letter on each qubit.
+    having: defaultdict[tuple[int, str], int] = defaultdict(int)
+    sites = [list(zip(qubits, label, strict=True)) for label, qubits, _ in terms]
+    for index, own in enumerate(sites):
         bit = 1 << index
-        for letter, qubit in zip(label, qubits, strict=True):
-            having[qubit][letter] |= bit
-    # For each letter on each qubit: the terms whose letter there is a Pauli that anticommutes with
-    # it, and the others in another basis, which have no simple rule.
-    odd: dict[tuple[int, str], int] = defaultdict(int)
-    unruly: dict[tuple[int, str], int] = defaultdict(int)
-    for qubit, letters in having.items():
-        for letter in letters:
-            for other, members in letters.items():
-                if _BASES[letter] != _BASES[other]:
-                    paulis = letter in "XYZ" and other in "XYZ"
-                    (odd if paulis else unruly)[qubit, letter] |= members
+        for site in own:
+            having[site] |= bit
 
-    has_projectors = any(letter in _ORTHOGONAL for each in having.values() for letter in each)
+    def with_any(qubit: int, letters: str) -> int:
+        return sum([having.get((qubit, letter), 0) for letter in letters])
+
+    odd = {
+        (qubit, letter): with_any(qubit, _ANTICOMMUTING.get(letter, "")) for qubit, letter in having
+    }
+    has_projectors = any(letter in _ORTHOGONAL for _, letter in having)
 
     def clashing(index: int) -> int:
-        label, qubits, _ = terms[index]
-        anticommuting = undecided = orthogonal = 0
-        for site in zip(qubits, label, strict=True):
-            anticommuting ^= odd.get(site, 0)
-            if has_projectors:
-                undecided |= unruly.get(site, 0)
-                orthogonal |= having[site[0]].get(_ORTHOGONAL.get(site[1], ""), 0)
-        return (anticommuting | undecided) & ~orthogonal
+        """The terms that may not commute with one term."""
+        found = reduce(xor, map(odd.__getitem__, sites[index]), 0)
+        if has_projectors:
+            # A projector commutes with nothing in another basis, unless the product is zero.
+            for qubit, letter in sites[index]:
+                found |= with_any(qubit, _IN_ANOTHER_BASIS[letter])
+            for qubit, letter in sites[index]:
+                found &= ~with_any(qubit, _ORTHOGONAL.get(letter, ""))
+        return found
 
     limits = sizes * [clashing(index).bit_count() for index in range(len(terms))]
     largest, ceiling = 0.0, sizes.max()

@@ -202,3 +202,29 @@ def test_boxes_under_a_condition_and_around_measurements():
 def test_bad_noise_is_refused(noise, error, message):
     with pytest.raises(error, match=message):
         evs(boxed_cx("a"), "ZI", noise)
+
+
+def test_the_boxes_and_layers_of_samplomatics_transpiler():
+    transpiler = pytest.importorskip("samplomatic.transpiler")
+    utils = pytest.importorskip("samplomatic.utils")
+    circuit = QuantumCircuit(3)
+    for _ in range(2):
+        circuit.cz([0, 1], [1, 2])
+    circuit.measure_all()
+    boxed = transpiler.generate_boxing_pass_manager(inject_noise_targets="gates").run(circuit)
+    layers = utils.find_unique_box_instructions(boxed)
+    learned = results.NoiseLearnerV3Results(
+        results.NoiseLearnerV3Result.from_generators(
+            [PauliLindbladMap.from_sparse_list([("X", [1], 1)], len(layer.qubits)).generators()],
+            [rate],
+            metadata={"learning_protocol": "trex" if layer.clbits else "lindblad"},
+        )
+        for layer, rate in zip(layers, [0.01, 0.02, 0.3], strict=True)
+    )
+    pairs = list(zip(layers, learned.to_pauli_lindblad_maps(), strict=True))
+    for noise in (learned, learned.to_dict(layers, require_refs=False), pairs):
+        estimator = pickle.loads(pickle.dumps(PauliTruncEstimator(noise_model=noise)))
+        with pytest.warns(UserWarning) as caught:
+            found = estimator.run([(boxed, ["IZI", "ZIZ"])]).result()[0].data.evs
+        np.testing.assert_allclose(found, [np.exp(-0.12), 1])
+        assert not any("no noise" in str(each.message) for each in caught)

@@ -378,6 +378,8 @@ def test_a_gate_that_was_lowered_before_still_counts_its_levels():
         lambda: library.QFTGate(5000),
         lambda: library.QFTGate(5000).inverse(annotated=True),
         lambda: library.MultiplierGate(500),
+        lambda: library.MCXGate(5000),
+        lambda: library.MCPhaseGate(0.3, 5000),
     ],
 )
 def test_a_huge_library_gate_is_refused_before_it_is_defined(make):

@@ -73,5 +73,6 @@ def test_the_measure_is_its_formula(seed):
     sizes = np.random.default_rng(seed).uniform(0, 1, 30)
     clashes = [a.anticommutes(b) for a, b in itertools.product(paulis, repeat=2)]
     expected = (sizes * (np.reshape(clashes, (30, 30)) @ sizes)).max()
-    step = coarse_step(PauliEvolutionGate(SparsePauliOp(paulis, sizes), Parameter("t")))
+    gate = PauliEvolutionGate(SparsePauliOp(paulis, sizes), Parameter("t"))
+    step = coarse_step(gate, gate.synthesis.expand(gate))
     assert step.strength == pytest.approx(expected)
