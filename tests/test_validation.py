@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import AnnotatedOperation, ControlModifier, Parameter
-from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
 from qiskit.primitives import StatevectorEstimator
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -16,6 +16,7 @@ from qiskit.quantum_info import (
     random_statevector,
 )
 from qiskit.synthesis import QDrift
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from qiskit_paulitrunc import PauliTruncEstimator
@@ -240,3 +241,12 @@ def test_wide_projectors_are_not_expanded(noisy):
     validation = validate_against_aer(PauliTruncEstimator(min_abs_coeff=0), [(circuit, observable)])
     assert validation.exact[0] == pytest.approx(expected)
     assert validation.max_error < 1e-10
+
+
+def test_aer_gives_only_the_exact_side(monkeypatch):
+    runs, run = [], AerSimulator.run
+    monkeypatch.setattr(AerSimulator, "run", lambda *a, **k: runs.append(1) or run(*a, **k))
+    circuit = efficient_su2(8, entanglement="full")
+    pub = (circuit, "Z" * 8, np.linspace(0, 9, circuit.num_parameters))
+    assert validate_against_aer(PauliTruncEstimator(default_precision=0), [pub]).max_error < 1e-10
+    assert len(runs) == 1

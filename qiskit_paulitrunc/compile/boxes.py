@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from qiskit.circuit import BoxOp
+from qiskit.circuit import BoxOp, ControlFlowOp
 
 
 class Box(NamedTuple):
@@ -14,7 +14,7 @@ class Box(NamedTuple):
         reference: That of its ``InjectNoise``, if it has one.
         noise_first: Whether the noise acts before its entangling gates.
         dressed_first: Whether its one-qubit dressing stands before those.
-        measures: Whether it has clbits.
+        measures: Whether it holds a measurement.
     """
 
     reference: str | None
@@ -32,7 +32,9 @@ def read_box(box: BoxOp) -> Box:
             reference, site = annotation.ref, _value(getattr(annotation, "site", "before"))
         elif annotation.namespace.startswith("samplomatic."):
             dressing = _value(getattr(annotation, "dressing", dressing))
-    return Box(reference, site == "before", dressing == "left", box.num_clbits > 0)
+    inner = (each.operation for each in box.blocks[0].data if each.clbits)
+    measures = any(not isinstance(operation, ControlFlowOp) for operation in inner)
+    return Box(reference, site == "before", dressing == "left", measures)
 
 
 def _value(choice: Any) -> str:

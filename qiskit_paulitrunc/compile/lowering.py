@@ -291,7 +291,7 @@ class Lowering:
         body = self.circuit(circuit, in_loop=not marked)
         if marked:
             body = make_body([st.statement_node(st.ITERATION), *body.nodes])
-        elif next((i.name for i in circuit.data if i.name in _JUMP_NAMES), None) == st.BREAK:
+        elif st.always_breaks(circuit):
             values = values[:1]
         nd.check_size(len(values[: nd.MAX_NODES + 1]))
         bound = parameter if isinstance(parameter, qc.Parameter) else None
@@ -313,7 +313,6 @@ class Lowering:
         )
 
 
-_JUMP_NAMES = (st.BREAK, st.CONTINUE)
 _STANDARD_NAMES = MappingProxyType(
     {gate.base_class: name for name, gate in STANDARD_GATES.items() if isinstance(gate, qc.Gate)}
 )

@@ -100,6 +100,14 @@ def has_inner_jump(circuit: QuantumCircuit, inner: bool = False) -> bool:
     return False
 
 
+def always_breaks(circuit: QuantumCircuit) -> bool:
+    """Whether the first jump of a loop's body, which has none inside a block, is a ``break``."""
+    operations = (each.operation for each in circuit.data if not each.is_standard_gate())
+    return isinstance(
+        next((op for op in operations if isinstance(op, JUMPS)), None), qc.BreakLoopOp
+    )
+
+
 def without_final_measurements(nodes: list[Node]) -> list[Node]:
     """Drop each final measurement, and the delays after it.
 

@@ -187,6 +187,10 @@ def test_boxes_under_a_condition_and_around_measurements():
         circuit.measure(1, 1)
     with pytest.warns(UserWarning, match="final measurements"):
         assert evs(circuit, "ZI", {"a": flip}) == pytest.approx((1 - np.exp(-0.1)) / 2)
+    circuit = QuantumCircuit(1, 1)
+    with circuit.box([InjectNoise("a")]), circuit.if_test((0, 0)):
+        circuit.x(0)
+    assert evs(circuit, "Z", {"a": flip}) == pytest.approx(-np.exp(-0.1))
 
 
 @pytest.mark.parametrize(
