@@ -14,12 +14,13 @@ from qiskit import circuit as qc
 from qiskit.circuit import library
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Clifford
-from qiskit.synthesis import MatrixExponential, QDrift, synth_permutation_basic
+from qiskit.synthesis import MatrixExponential, synth_permutation_basic
 
 from .._third_party.aer import is_save_instruction
 from .._third_party.qiskit import has_built_definition
 from . import nodes as nd
 from . import statements as st
+from . import traits
 from .boxes import read_box
 from .channels import is_channel
 from .evolution import formula_body, formula_terms, is_plain_formula
@@ -29,21 +30,7 @@ from .nodes import Body, Call, Node, Qubits, make_body, rotation_nodes
 from .synthesis import LINK, check_matrix_width, matrix_rotations, nearest_unitary, state_rotations
 from .trotter import TrotterStep, coarse_step
 
-#: The most amplitudes or diagonal entries that are synthesised.
-MAX_AMPLITUDES = 2**12
-
-#: About how many gates the definition has, for the library's gates whose definition can fill the
-#: memory before it is counted.
-_DEFINITION_SIZES: Mapping[type, Callable[[Any], int]] = MappingProxyType(
-    {
-        library.QFTGate: lambda gate: gate.num_qubits * (gate.num_qubits + 1) // 2,
-        library.MCXGate: lambda gate: 2 * gate.num_ctrl_qubits**2,
-        library.MCPhaseGate: lambda gate: 2 * gate.num_ctrl_qubits**2,
-        library.MultiplierGate: lambda gate: 10 * gate.num_state_qubits**2 * gate.num_result_qubits,
-    }
-)
 _CLASSICAL = (*st.BRANCHES, *st.JUMPS, qc.Store)
-_AMPLITUDE_LISTS = (library.StatePreparation, library.DiagonalGate, library.UCGate)
 _PASSED_ON = MappingProxyType(
     {
         qc.Barrier: nd.BARRIER_NODE,
@@ -185,17 +172,17 @@ class Lowering:
         site = [(nd.SITE, qubits, key, None)] if key in self._noisy else []
         if known is library.UnitaryGate and len(qubits) == 2:
             return [(nd.MATRIX, qubits, None, operation.params[0]), *site]
-        if _has_open_control(operation) and self._noisy:
+        if traits.has_open_control(operation) and self._noisy:
             return [(nd.CALL, qubits, None, Call(self.circuit(operation.definition)))]
-        lowering = self if not site and _is_container(operation) else self._noiseless
+        lowering = self if not site and traits.is_container(operation) else self._noiseless
         return [(nd.CALL, qubits, None, Call(lowering._body(operation, known), clbits)), *site]
 
     def _body(self, operation: Any, known: type | None) -> Body:
-        alike = known in _WIDE_STANDARD_GATES and not _has_open_control(operation)
+        alike = known in _WIDE_STANDARD_GATES and not traits.has_open_control(operation)
         key = known if alike else id(operation)
-        if key not in self._bodies or _is_random(operation):
+        if key not in self._bodies or traits.is_random(operation):
             body = self._nested(_LOWERERS.get(known, Lowering._definition), operation)
-            if operation.num_qubits == 2 and _is_gate(operation) and not _links(body):
+            if operation.num_qubits == 2 and traits.is_gate(operation) and not _links(body):
                 body = make_body([*body.nodes, *rotation_nodes([LINK])])._replace(depth=body.depth)
             self._bodies[key] = (operation, body)  # Holding the operation keeps its id unique.
         return self._bodies[key][1]
@@ -203,11 +190,8 @@ class Lowering:
     def _definition(self, operation: Any) -> Body:
         if _has_only_matrix(operation):
             return self._matrix(operation)
-        if isinstance(operation, _AMPLITUDE_LISTS):
-            _check_amplitudes(operation)
-        if type(operation) in _DEFINITION_SIZES:
-            nd.check_size(_DEFINITION_SIZES[type(operation)](operation))
-        definition = _call_bound(operation, lambda: getattr(operation, "definition", None))
+        traits.check_definition_size(operation)
+        definition = traits.call_bound(operation, lambda: getattr(operation, "definition", None))
         if definition is not None:
             return self.circuit(definition)
         if hasattr(operation, "__array__"):
@@ -219,7 +203,7 @@ class Lowering:
 
     def _standard(self, gate: Any) -> Body:
         name = _STANDARD_NAMES[_known_class(type(gate))]
-        if _has_open_control(gate):
+        if traits.has_open_control(gate):
             return self.circuit(gate.definition)
         if name not in GATES:
             return self.circuit(STANDARD_GATES[name].definition)
@@ -227,7 +211,7 @@ class Lowering:
 
     def _matrix(self, gate: Any) -> Body:
         check_matrix_width(gate.name, gate.num_qubits)
-        matrix = np.asarray(_call_bound(gate, gate.to_matrix), dtype=complex)
+        matrix = np.asarray(traits.call_bound(gate, gate.to_matrix), dtype=complex)
         if gate.num_qubits == 2:
             return make_body([(nd.MATRIX, (0, 1), None, matrix)])
         if gate.num_qubits == 0:
@@ -236,16 +220,18 @@ class Lowering:
 
     def _initialize(self, operation: library.Initialize) -> Body:
         """Qiskit's definition misses some states by 1e-7."""
-        if not _has_amplitudes(operation):
+        if not traits.has_amplitudes(operation):
             return self._definition(operation)
-        _check_amplitudes(operation)
+        traits.check_amplitudes(operation)
         resets = [(nd.RESET, (q,), None, (qc.Reset(), ())) for q in range(operation.num_qubits)]
         return make_body([*resets, *rotation_nodes(state_rotations(np.array(operation.params)))])
 
     def _controlled(self, gate: qc.ControlledGate) -> Body:
         """Qiskit defines a controlled matrix by a synthesis that may only approximate it."""
         base = gate.base_gate
-        if gate.num_qubits != gate.num_ctrl_qubits + base.num_qubits or not _holds_matrix(base):
+        if gate.num_qubits != gate.num_ctrl_qubits + base.num_qubits or not traits.holds_matrix(
+            base
+        ):
             return self._definition(gate)
         control = qc.ControlModifier(gate.num_ctrl_qubits, gate.ctrl_state)
         return self._annotated(qc.AnnotatedOperation(base, control))
@@ -256,17 +242,17 @@ class Lowering:
 
     def _evolution(self, gate: library.PauliEvolutionGate) -> Body:
         """A random formula keeps a sample that it has drawn, and else draws from a copy."""
-        if _is_random(gate) and has_built_definition(gate):
+        if traits.is_random(gate) and has_built_definition(gate):
             return self.circuit(gate.definition)
         synthesis = copy.deepcopy(gate.synthesis, self._syntheses)
         if is_plain_formula(synthesis):
-            terms = _call_bound(gate, lambda: formula_terms(gate, synthesis))
+            terms = traits.call_bound(gate, lambda: formula_terms(gate, synthesis))
             if step := coarse_step(gate, terms):
                 self.findings.trotter_steps.append(step)
             return formula_body(terms, gate.num_qubits * synthesis.insert_barriers, self.circuit)
         if isinstance(synthesis, MatrixExponential):
             check_matrix_width(gate.name, gate.num_qubits)
-        return self.circuit(_call_bound(gate, lambda: synthesis.synthesize(gate)))
+        return self.circuit(traits.call_bound(gate, lambda: synthesis.synthesize(gate)))
 
     def _pauli_product(self, gate: Any) -> Body:
         label = gate.pauli().to_label()[::-1]
@@ -354,63 +340,11 @@ def _known_class(cls: type) -> type | None:
     return None
 
 
-def _check_amplitudes(operation: qc.Instruction) -> None:
-    if len(operation.params) > MAX_AMPLITUDES:
-        raise ValueError(
-            f"'{operation.name}' has {len(operation.params):,} entries, above the limit of "
-            f"{MAX_AMPLITUDES:,}. Write it as a circuit, or pass a state as initial_state."
-        )
-
-
-def _has_amplitudes(operation: qc.Instruction) -> bool:
-    """Whether a state is given by its amplitudes, not by a label or an integer."""
-    return len(operation.params) > 1 and not isinstance(operation.params[0], str)
-
-
 def _has_only_matrix(operation: Any) -> bool:
     """Whether a subclass gives a new matrix and inherits a definition that no longer fits it."""
     first, *others = [*filter(redefines, type(operation).__mro__), object]
     inherits = any(parent in _LOWERERS for parent in others if parent is not qc.ControlledGate)
     return inherits and vars(first).keys().isdisjoint({"_define", "definition"})
-
-
-def _has_open_control(gate: Any) -> bool:
-    return isinstance(gate, qc.ControlledGate) and gate.ctrl_state != 2**gate.num_ctrl_qubits - 1
-
-
-def _is_random(operation: Any) -> bool:
-    return isinstance(getattr(operation, "synthesis", None), QDrift)
-
-
-def _is_gate(operation: Any) -> bool:
-    return isinstance(operation, qc.Gate | Clifford | qc.AnnotatedOperation)
-
-
-def _is_container(operation: Any) -> bool:
-    """Whether the instructions inside an operation take noise.
-
-    They do if they are the user's own, and where Aer inlines them: for a label or an integer state.
-    """
-    if isinstance(operation, library.Initialize | library.StatePreparation):
-        return not _has_amplitudes(operation)
-    cls = getattr(operation, "base_class", type(operation))
-    return cls in (qc.Gate, qc.Instruction, qc.BoxOp, qc.ForLoopOp) or not (
-        cls.__module__.startswith("qiskit.")
-    )
-
-
-def _holds_matrix(gate: Any, depth: int = 0) -> bool:
-    """Whether a gate is a matrix, or a fixed custom gate with one near its surface.
-
-    The base of a controlled gate is not updated when parameters are bound, so a base that ever had
-    any does not count.
-    """
-    if isinstance(gate, library.UnitaryGate):
-        return True
-    if type(gate) is not qc.Gate or gate.params or gate.definition is None or depth > 3:
-        return False
-    inner = (i.operation for i in gate.definition.data if not i.is_standard_gate())
-    return any(_holds_matrix(operation, depth + 1) for operation in inner)
 
 
 def _links(body: Body) -> bool:
@@ -420,16 +354,3 @@ def _links(body: Body) -> bool:
         for kind, qubits, _, data in body.nodes
         if kind < nd.SITE or kind == nd.CALL
     )
-
-
-def _call_bound(operation: Any, build: Callable[[], Any]) -> Any:
-    """Call ``build``, and explain its failure if that is due to unbound parameters."""
-    try:
-        return build()
-    except TypeError as error:
-        if not any(getattr(value, "parameters", None) for value in operation.params):
-            raise
-        raise ValueError(
-            f"'{operation.name}' cannot be decomposed while its parameters are unbound. "
-            "Bind them with assign_parameters() first."
-        ) from error
