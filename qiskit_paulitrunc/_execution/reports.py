@@ -15,14 +15,18 @@ def describe(
 ) -> dict[str, Any]:
     """Small, plain metadata. Of the truncations chosen for a pub it gives the costliest."""
     largest = max(estimates, key=lambda each: (each.bound > 0, each.peak_terms), default=None)
-    used = explicit or (largest.truncation if largest and largest.bound else Truncation())
+    used = largest.truncation if largest and largest.bound else Truncation()
+    if explicit is not None and explicit.max_bond is None:
+        used = explicit
     return {
+        **dict(largest.details if largest else ()),
         "peak_terms": max((estimate.peak_terms for estimate in estimates), default=0),
         "engine": largest.engine if largest else "sparse",
         "truncation": {
             "max_weight": used.max_weight,
             "min_abs_coeff": used.min_abs_coeff or None,
             "max_terms": used.max_terms,
+            "max_bond": used.max_bond,
             "truncate_at": truncate_at,
             "automatic": explicit is None,
             "ranked": used.ranked,
@@ -54,7 +58,9 @@ def limit_warnings(estimates: Iterable[Estimate], precision: float) -> list[str]
     if worst.limit == "work":
         weight, threshold = worst.truncation[:2]
         setting = f"max_weight above {weight}"
-        if threshold:  # an explicit threshold keeps more than the same ranked one
+        if worst.truncation.max_bond:
+            setting = f"max_bond above {worst.truncation.max_bond}"
+        elif threshold:  # an explicit threshold keeps more than the same ranked one
             setting = f"min_abs_coeff, starting from {threshold:.2g}"
         remedy = (
             f"Raise the precision to accept a larger error, or set {setting}: explicit settings "

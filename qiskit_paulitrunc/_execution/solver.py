@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,7 +16,9 @@ from ..engine.planner import PlanCache, Planner
 from ..engine.problem import Binding, Problem
 from ..engine.program import Program
 from ..engine.projectors import Observable
-from ..engine.search.refinement import to_precision, together, with_truncation
+from ..engine.search import automatic, explicit
+from ..engine.search.automatic import Goal, Hint
+from ..engine.side_by_side import for_each
 from ..engine.states.state import State
 from ..engine.truncation import Estimate, Truncation
 from ..exceptions import MemoryLimitError
@@ -26,8 +27,6 @@ _logger = logging.getLogger(__name__)
 
 #: The share of the memory limit that plans may keep between runs, and the most in any case.
 _CACHE_SHARE, _MAX_CACHE_BYTES = 1 / 8, 2**29
-#: A value that is quicker than this spends its time in Python, where threads only get in the way.
-_QUICK_SECONDS = 0.002
 
 
 class Request(NamedTuple):
@@ -35,16 +34,20 @@ class Request(NamedTuple):
 
     Attributes:
         angles: (rows, slots) The slot angles.
-        observables: All the distinct observables of the pub.
-        pairs: (values, 2) The row and the observable of each value, sorted by row.
-        every_pair: Whether the pub asks for every observable at every row.
+        observables: For each row, the observables whose values are wanted.
+        defers: Whether values that share no work may be left, with a hint, for later requests.
+        hints: For such a later request, the hint of each value, row by row.
     """
 
     angles: np.ndarray
-    observables: Sequence[Observable]
-    pairs: np.ndarray
+    observables: Sequence[Sequence[Observable]]
     precision: float
-    every_pair: bool
+    defers: bool = False
+    hints: Sequence[Sequence[Hint]] | None = None
+
+
+#: The hint for a value under explicit settings, which needs none.
+_NO_HINT = Hint(0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,33 +69,38 @@ class Solver:
     shard: bool = False
     cache: PlanCache = field(default_factory=PlanCache)
 
-    def estimates(self, program: Program, request: Request, control: Control) -> list[Estimate]:
-        """The estimate for each pair of a request."""
+    def estimates(
+        self, program: Program, request: Request, control: Control
+    ) -> list[Estimate | Hint]:
+        """The estimate of each value, row by row, or a hint where the request lets it wait."""
+        goal = self._goal(request.precision)
         with self.limited(program, control) as (planner, control):
-            if (shared := self._shared(planner, request, control)) is not None:
-                return shared
-            pairs = request.pairs.tolist()
-            latest = [(-1, Binding(planner, np.empty(0)))] * control.num_threads
 
-            def estimate(index: int, thread: int, own: Control) -> Estimate:
-                row, column = pairs[index]
-                if latest[thread][0] != row:
-                    latest[thread] = row, Binding(planner, request.angles[row])
+            def finish(task: tuple[Problem, Hint], own: Control) -> Estimate:
                 own.reached(0, len(program.ops), 0)
-                problem = Problem(latest[thread][1], request.observables[column]).expanded(own)
-                return self._estimate(problem, request.precision, own)
+                estimate = self._finish(*task, goal, own)
+                own.finished(1)
+                return estimate
 
-            found: list[Estimate] = []
-            while len(found) < len(pairs):
-                start, done = time.perf_counter(), len(found)
-                found.append(estimate(done, 0, control))
-                slow = control.num_threads > 1 and time.perf_counter() - start > _QUICK_SECONDS
-                few_terms = engines.engine_named(found[-1].engine).few_terms
-                if done and slow and found[-1].peak_terms < few_terms:
-                    rest = range(done + 1, min(len(pairs), done + 1 + 8 * control.num_threads))
-                    found += _side_by_side(estimate, rest, control)
-                control.finished(len(found) - done)
-            return found
+            def answer_row(row: int, own: Control) -> list[Estimate | Hint]:
+                own.reached(0, len(program.ops), 0)
+                binding = Binding(planner, request.angles[row])
+                problems = [Problem(binding, each) for each in request.observables[row]]
+                found = list(
+                    request.hints[row] if request.hints else self._plan(problems, goal, own)
+                )
+                left = [(at, each) for at, each in enumerate(found) if isinstance(each, Hint)]
+                own.finished(len(found) - len(left))
+                if not request.defers or len(left) == 1:
+                    tasks = [(problems[at], hint) for at, hint in left]
+                    finished = for_each(finish, tasks, _is_small, own)
+                    for (at, _), estimate in zip(left, finished, strict=True):
+                        found[at] = estimate
+                return found
+
+            rows = range(len(request.angles))
+            by_row = for_each(answer_row, rows, lambda found: _is_small(found[0]), control)
+            return [answer for found in by_row for answer in found]
 
     def gradient(
         self,
@@ -104,11 +112,10 @@ class Solver:
     ) -> tuple[np.ndarray, Estimate | None]:
         """The gradient by the slot angles, and the estimate that chose the truncation, if any."""
         with self.limited(program, control) as (planner, control):
-            problem = Problem(Binding(planner, angles), observable).expanded(control)
-            if self.truncation is not None:
-                return engines.gradient(problem, self.truncation, control), None
-            chosen = to_precision(problem, precision, control)
-            return engines.gradient(problem, chosen.truncation, control), chosen
+            problem = Problem(Binding(planner, angles), observable)
+            if self._is_explicit() and self.truncation:
+                return engines.gradient(problem.expanded(control), self.truncation, control), None
+            return automatic.gradient(problem, self._goal(precision), control)
 
     @contextmanager
     def limited(self, program: Program, control: Control) -> Iterator[tuple[Planner, Control]]:
@@ -129,28 +136,35 @@ class Solver:
             _logger.debug("%s with %.0f bytes allowed.", type(error).__name__, limit)
             raise MemoryLimitError(_over_limit(limit, gates, *position)) from None
 
-    def _estimate(self, problem: Problem, precision: float, control: Control) -> Estimate:
-        if self.truncation is None:
-            return to_precision(problem, precision, control)
-        return with_truncation(problem, self.truncation, control)
+    def _is_explicit(self) -> bool:
+        """Whether one given Pauli truncation is all that runs."""
+        return self.truncation is not None and self.truncation.max_bond is None
 
-    def _shared(
-        self, planner: Planner, request: Request, control: Control
-    ) -> list[Estimate] | None:
-        if self.truncation is None or not request.every_pair or len(request.observables) < 2:
-            return None
-        by_row = {}
-        for row in np.unique(request.pairs[:, 0]).tolist():
-            binding = Binding(planner, request.angles[row])
-            problems = [
-                Problem(binding, observable).expanded(control) for observable in request.observables
-            ]
-            shared = together(problems, self.truncation, control)
-            if shared is None:
-                return None
-            by_row[row] = shared
-            control.finished(len(shared))
-        return [by_row[row][column] for row, column in request.pairs.tolist()]
+    def _goal(self, precision: float) -> Goal:
+        moves_state = self.method != "pauli" and not self.shard
+        return Goal(precision, moves_state, given=self.truncation or Truncation())
+
+    def _plan(
+        self, problems: list[Problem], goal: Goal, control: Control
+    ) -> Sequence[Estimate | Hint]:
+        if not self._is_explicit():
+            return automatic.plan(problems, goal, control)
+        shares = (
+            len(problems) > 1 and not self.shard and not any(each.products for each in problems)
+        )
+        found = explicit.together(problems, goal.given, control) if shares else None
+        return found or [_NO_HINT] * len(problems)
+
+    def _finish(self, problem: Problem, hint: Hint, goal: Goal, control: Control) -> Estimate:
+        if self._is_explicit():
+            return explicit.with_truncation(problem.expanded(control), goal.given, control)
+        return automatic.finish(problem, goal, hint, control)
+
+
+def _is_small(answer: Estimate | Hint) -> bool:
+    return isinstance(answer, Estimate) and engines.leaves_threads_idle(
+        answer.engine, answer.peak_terms
+    )
 
 
 def _over_limit(limit: float, gates: int, done: int, terms: int) -> str:
@@ -166,22 +180,3 @@ def _over_limit(limit: float, gates: int, done: int, terms: int) -> str:
         f"The run needs more than its memory limit of {megabytes} MB. {reached} "
         "Lower max_weight or max_terms, raise min_abs_coeff, or raise max_memory_mb."
     )
-
-
-def _side_by_side(
-    estimate: Callable[[int, int, Control], Estimate], indices: range, control: Control
-) -> list[Estimate]:
-    """Give each thread whole values, and a share of the memory. What needs more is done alone."""
-    own = replace(control, num_threads=1, max_bytes=control.max_bytes / control.num_threads)
-
-    def attempt(task: int, thread: int) -> Estimate | None:
-        try:
-            found = estimate(indices[task], thread, own)
-        except OverBudget:
-            return None
-        return None if found.limit else found
-
-    attempts = control.map(attempt, len(indices))
-    return [
-        found or estimate(index, 0, control) for index, found in zip(indices, attempts, strict=True)
-    ]

@@ -9,26 +9,41 @@ import numpy as np
 
 from .control import Control, OverBudget
 from .dense.engine import DenseEngine
+from .network.engine import NetworkEngine
 from .problem import Problem
 from .protocol import Cost, Engine
+from .side_by_side import for_each
 from .sparse.engine import SparseEngine
-from .truncation import NUM_PARTS, Budget, Outcome, Truncation
+from .statevector.engine import StatevectorEngine
+from .truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation
 
 _logger = logging.getLogger(__name__)
 
-#: Each engine is asked to beat the best of those before it. The last takes every Pauli truncation.
-ENGINES: list[Engine] = [DenseEngine(), SparseEngine()]
+#: Of the engines that propagate the observable, each is asked to beat the best of those before it.
+ENGINES: list[Engine] = [DenseEngine(), SparseEngine(), StatevectorEngine(), NetworkEngine()]
 
 _UNLIMITED = Budget()
+#: What Python adds to any run, and for each operation; and what planning takes for each operation.
+_RUN_WORK, _RUN_WORK_PER_OP, _PLANNING_WORK_PER_OP = 3e4, 10, 300
 
 
-def engine_named(name: str) -> Engine:
-    """The engine that an outcome names."""
-    return next(engine for engine in ENGINES if engine.name == name)
+def leaves_threads_idle(name: str, peak_terms: int) -> bool:
+    """Whether a run on the engine of this name was too small for more than one thread."""
+    return any(engine.name == name and peak_terms < engine.few_terms for engine in ENGINES)
+
+
+def overhead(problem: Problem) -> float:
+    """The work of a run by Pauli propagation that its outcome does not count."""
+    return _RUN_WORK + _RUN_WORK_PER_OP * len(problem.binding.planner.program.ops)
+
+
+def planning_work(problem: Problem) -> float:
+    """About the work before a program's first run by Pauli propagation."""
+    return _PLANNING_WORK_PER_OP * len(problem.binding.planner.program.ops)
 
 
 def choose(problem: Problem, truncation: Truncation, control: Control) -> tuple[Engine, Cost]:
-    """The engine that runs a truncation at the least cost, and that cost.
+    """The engine that propagates the terms under a truncation at the least cost, and that cost.
 
     Raises:
         OverBudget: If no engine has the memory for it.
@@ -37,7 +52,7 @@ def choose(problem: Problem, truncation: Truncation, control: Control) -> tuple[
     for engine in ENGINES:
         if best and best[1].unbeatable:
             break
-        if not engine.takes(problem, truncation):
+        if engine.moves_state or not engine.takes(problem, truncation):
             continue
         if cost := engine.cost(problem, truncation, control, best[1] if best else None):
             best = engine, cost
@@ -55,6 +70,8 @@ def run(
     Raises:
         OverBudget: If that takes more than the budget, or more memory than the control has.
     """
+    if truncation.by_groups:
+        return _run_groups(problem, truncation._replace(by_groups=False), control, budget)
     light, heavy = problem.split_by_weight(truncation.max_weight)
     outcome = Outcome(np.zeros(NUM_PARTS), 0.0, 0.0, 0, 0.0)
     try:
@@ -69,21 +86,57 @@ def run(
     return outcome._replace(
         lost=outcome.lost + float(np.abs(heavy).sum()),
         lost_squares=outcome.lost_squares + float(heavy @ heavy),
+        add_back=AddBack(*outcome.add_back[:3]),  # the mean field has not seen the whole observable
+    )
+
+
+def _run_groups(
+    problem: Problem, truncation: Truncation, control: Control, budget: Budget
+) -> Outcome:
+    """Run each group. One threshold for all spends the work where it removes the most error."""
+    works: list[float] = []
+
+    def run_group(group: Problem, own: Control) -> Outcome:
+        # Threads may see this sum late, which delays a failure and changes nothing else.
+        outcome = run(group, truncation, own, budget._replace(work=budget.work - sum(works)))
+        works.append(outcome.work)
+        return outcome
+
+    runs = for_each(
+        run_group,
+        problem.groups,
+        lambda one: leaves_threads_idle(one.engine, one.peak_terms),
+        control,
+    )
+    if sum(one.work for one in runs) > budget.work:
+        raise OverBudget
+    return Outcome(
+        parts=np.sum([one.parts for one in runs], axis=0),
+        lost=sum(one.lost for one in runs),
+        lost_squares=sum(one.lost_squares for one in runs),
+        peak_terms=sum(one.peak_terms for one in runs),
+        work=sum(one.work for one in runs),
+        standard_error=sum(one.standard_error for one in runs),
+        engine=runs[0].engine,
+        add_back=AddBack(*np.sum([one.add_back for one in runs], axis=0).tolist()),
     )
 
 
 def run_together(
     problems: Sequence[Problem], truncation: Truncation, control: Control
 ) -> list[Outcome] | None:
-    """Run problems of one binding on an engine that shares work among them, if there is one."""
+    """Propagate problems of one binding on an engine that shares their work, if there is one."""
     for engine in ENGINES:
-        if outcomes := engine.run_together(problems, truncation, control):
-            return outcomes
+        if not engine.moves_state and (found := engine.run_together(problems, truncation, control)):
+            return found
     return None
 
 
 def gradient(problem: Problem, truncation: Truncation, control: Control) -> np.ndarray:
     """The gradient of ``run``'s value by the slot angles."""
+    if truncation.by_groups:
+        whole = truncation._replace(by_groups=False)
+        return np.sum([gradient(group, whole, control) for group in problem.groups], axis=0)
     light, _ = problem.split_by_weight(truncation.max_weight)
     if not len(light.weights):
         return np.zeros(len(problem.binding.angles))

@@ -18,6 +18,8 @@ class Binding:
     def __init__(self, planner: Planner, angles: np.ndarray) -> None:
         self.planner = planner
         self.angles = angles
+        #: What a search has found out about the circuit at these angles.
+        self.traits: dict[str, bool] = {}
         self._matrices: np.ndarray | None = None
 
     def matrices(self) -> np.ndarray:
@@ -58,6 +60,17 @@ class Problem:
     def squares(self) -> float:
         """The sum of the terms' squared coefficients."""
         return float(self.terms.coeffs @ self.terms.coeffs)
+
+    @cached_property
+    def groups(self) -> list[Problem]:
+        """The terms on each support, as problems whose values add up to this one's."""
+        keys, coeffs = self.terms
+        words = keys.shape[1] // 2
+        owners = np.unique(keys[:, :words] | keys[:, words:], axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        members = np.split(np.argsort(owners, kind="stable"), np.bincount(owners).cumsum()[:-1])
+        return [Problem(self.binding, Terms(keys[own], coeffs[own])) for own in members]
 
     def expanded(self, control: Control) -> Problem:
         """The same problem with its projectors as Pauli strings.

@@ -103,6 +103,12 @@ class Engine(ABC):
     def gradient(self, problem: Problem, truncation: Truncation, control: Control) -> np.ndarray:
         """The gradient of ``run``'s value by the slot angles."""
 
+    def cost_together(
+        self, problems: Sequence[Problem], truncation: Truncation, control: Control
+    ) -> Cost | None:
+        """The cost of ``run_together``, for an engine that takes the state forward and knows it."""
+        return None
+
     def run_together(
         self, problems: Sequence[Problem], truncation: Truncation, control: Control
     ) -> list[Outcome] | None:

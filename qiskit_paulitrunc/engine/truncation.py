@@ -24,6 +24,8 @@ class Truncation(NamedTuple):
 
     With ``physical``, Cliffords that link qubits stay out of the frame, so that the add-back's
     product state is one of the circuit's own qubits.
+
+    With ``by_groups``, the terms on each support are propagated apart, each in its own light cone.
     """
 
     max_weight: int | None = None
@@ -34,11 +36,14 @@ class Truncation(NamedTuple):
     meeting: int | None = None
     seed: int = 0
     physical: bool = False
+    by_groups: bool = False
 
     @property
     def only_weight(self) -> bool:
         """Whether terms are dropped by weight, and by nothing else."""
-        return self.max_weight is not None and self == Truncation(self.max_weight)
+        return self.max_weight is not None and self == Truncation(
+            self.max_weight, by_groups=self.by_groups
+        )
 
 
 class Budget(NamedTuple):
@@ -100,6 +105,11 @@ class Outcome(NamedTuple):
     def value(self) -> float:
         """The expectation value of the truncated observable."""
         return float(self.parts.sum())
+
+    @property
+    def corrected(self) -> float:
+        """That value with the dropped terms added back."""
+        return self.value + self.add_back.total
 
 
 class Estimate(NamedTuple):

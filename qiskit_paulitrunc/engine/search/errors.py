@@ -1,111 +1,166 @@
-"""The likely size of a truncation error, from a run and two coarser ones.
+"""The likely error of a run, from its add-back and from two coarser runs.
 
-Four signs of error are added in quadrature:
-
-- the step from the next coarser run, scaled by how the discarded 2-norm fell between the two,
-  which says how much of the way to the exact value is still to go;
-- the step before that one, scaled likewise;
-- the size of a typical discarded coefficient, since one lost path can carry that much;
-- the discarded 2-norm, spread over as many terms as the run kept.
-
-A step is the larger of the change in the value and the 2-norm of the changes in its parts. The
-last two signs hold when the runs agree because they all miss the same paths. The factors are
-fitted on the families that ``benchmarks/accuracy.py`` marks as tuned.
-
-All four take the lost paths to have random signs, and to be like the kept ones. So a run that has
-hardly seen the state also counts a share of the whole discarded 2-norm.
+``docs/accuracy.md`` derives each formula, with the same symbols. For rung ``i``, finest first,
+``v_i`` is the value, ``a_i`` the add-back, ``u_i = v_i + a_i`` the corrected value, ``S_i`` the sum
+of the dropped squares and ``q_i²`` that of the squares in the add-back.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from ..truncation import NUM_PARTS, Outcome
+from ..problem import Problem
+from ..truncation import Estimate, Outcome, Truncation
+from . import traits
 
-#: The weight of each of the four signs.
-_BY_COEFFICIENT, _BY_WEIGHT = (1.5, 0.5, 0.3, 0.3), (1.0, 0.3, 0.3, 1.5)
-#: A step is taken to have recovered at least this share of the discarded squares.
-_LEAST_RECOVERY = 0.01
-#: A run by weight has seen nothing of the state if its value's parts are this small beside the
-#: spread. A share of the whole discarded norm then counts.
-_BLIND, _BLIND_SHARE = 1e-3, 0.3
-#: Parts whose sum is this near its greatest possible size come from paths of one sign. What a run
-#: by coefficients has lost may then be worth this many times its 2-norm.
-_COHERENT, _COHERENT_SHARE = 0.85, 5.0
-#: Beside that norm, parts this small are faint, and parts this small are rounding and show no sign.
-_FAINT, _ABSENT = 2e-2, 1e-9
+#: The rungs that an estimate looks at.
+NUM_RUNGS = 3
+#: A loss this small is underflow.
+NOTHING = 1e-150
+#: A mean-field state that is less impure than this is the true state, but for rounding.
+PURE = 1e-12
 
 
-def likely_error(rungs: Sequence[Outcome], by_weight: bool, norm: float, squares: float) -> float:
-    """The likely error of the first of some runs, each coarser than the one before.
+class CoefficientSigns(NamedTuple):
+    """Signs of the error of ``u_0``, under a threshold or ``max_terms``. They add in quadrature.
+
+    Attributes:
+        change: ``max(|u_0 - u_1|, ‖parts_0 - parts_1‖) q_0 / q_1``, for losses of random sign.
+        trend: ``|u_0 - u_1| S_0 / (S_1 - S_0)``, for losses of one sign.
+        earlier_change: ``|v_1 - v_2| √(S_0 / S_2)``, in case the last change is small by accident.
+        add_back: ``|a_0|``, since the mean-field state is not the true one.
+        spread: The dropped 2-norm, shared among as many terms as were kept.
+        plateau: ``√S_0``, if the coarser run dropped the same, and so says nothing about it.
+        blindness: The dropped share of the 1-norm, if next to nothing reached the state.
+    """
+
+    change: float
+    trend: float
+    earlier_change: float
+    add_back: float
+    spread: float
+    plateau: float
+    blindness: float
+
+
+class WeightSigns(NamedTuple):
+    """Signs of the error of ``v_0`` under ``max_weight``, if the circuit's angles are random.
+
+    Attributes:
+        change: ``max(|v_0 - v_1|, ‖parts_0 - parts_1‖)``.
+        spread: The dropped 2-norm, over the fourth root of the number of terms kept.
+    """
+
+    change: float
+    spread: float
+
+
+#: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
+COEFFICIENT_FACTORS = CoefficientSigns(0.9, 0.6, 0.25, 0.3, 0.15, 2.0, 0.55)
+WEIGHT_FACTORS = WeightSigns(1.5, 0.2)
+
+#: A finer run is taken to have recovered at least this share of what it still drops.
+_LEAST_RECOVERY = 0.05
+#: A run is half blind when the parts of its value are this share of the dropped 2-norm.
+_FAINT = 0.01
+
+
+def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> CoefficientSigns:
+    """The signs for the first of three runs, each coarser than the one before."""
+    run, coarse, coarsest = rungs
+    lost = run.lost_squares
+    lost_share, lost_norm = min(lost / problem.squares, 1.0), math.sqrt(lost)
+    corrected_change = abs(run.corrected - coarse.corrected)
+    seen = _norm(run.parts) / (_FAINT * lost_norm)
+    blindness = problem.norm * math.sqrt(lost_share) / (1 + min(seen, 1e9) ** 2)
+    spread = problem.norm * math.sqrt(lost_share / (run.peak_terms + 1))
+    # Under random angles a value near zero is the likely truth, not a sign that paths were missed.
+    if blindness > spread and traits.has_random_angles(problem.binding):
+        blindness = min(blindness, _random_spread(lost, run))
+    return CoefficientSigns(
+        change=max(corrected_change, _norm(run.parts - coarse.parts))
+        * math.sqrt(_fall(run.add_back.squares, coarse.add_back.squares)),
+        trend=corrected_change * lost / max(coarse.lost_squares - lost, _LEAST_RECOVERY * lost),
+        earlier_change=abs(coarse.value - coarsest.value)
+        * math.sqrt(_fall(lost, coarsest.lost_squares)),
+        add_back=abs(run.add_back.total),
+        spread=spread,
+        plateau=lost_norm * _fall(lost, coarse.lost_squares) ** 8 * (1 - lost_share) ** 2,
+        blindness=blindness,
+    )
+
+
+def weight_signs(problem: Problem, rungs: Sequence[Outcome]) -> WeightSigns:
+    """The signs for a run at some weight, given one at the next weight down."""
+    run, coarse = rungs[:2]
+    # An engine may stop counting its loss once that is past the trivial bound.
+    lost = run.lost_squares if run.lost < 2 * problem.norm else problem.squares
+    change = max(abs(run.value - coarse.value), _norm(run.parts - coarse.parts))
+    return WeightSigns(change * _fall(lost, 0.25 * problem.squares), _random_spread(lost, run))
+
+
+def summarise(
+    problem: Problem, truncation: Truncation, rungs: Sequence[Outcome], corrects: bool = False
+) -> Estimate:
+    """The estimate of the first of some runs, each coarser than the one before.
 
     Args:
-        rungs: At least two runs. The first has lost something.
-        by_weight: Whether weight alone was truncated.
-        norm: The observable's 1-norm.
-        squares: The sum of its squared coefficients.
+        problem: What was run.
+        truncation: That of the first run.
+        rungs: With fewer than ``NUM_RUNGS``, nothing but the bound is known of the error.
+        corrects: Whether the value may take the add-back, where the rungs show that it helps.
     """
-    rungs = [*rungs, rungs[-1]][:3]
-    changes = [finer.parts - coarser.parts for finer, coarser in pairwise(rungs)]
-    steps = [max(abs(change.sum()), float(np.linalg.norm(change))) for change in changes]
-    return (_by_weight if by_weight else _by_coefficient)(rungs, steps, norm, squares)
+    run, value = rungs[0], rungs[0].value
+    std, lost = math.inf, run.lost
+    if lost > NOTHING and run.add_back.impurity < PURE:
+        exact = run.add_back.mean_field_value
+        value = exact if corrects else value
+        std = abs(value - exact) + problem.norm * math.sqrt(PURE)
+    elif lost > NOTHING and len(rungs) >= NUM_RUNGS and truncation.only_weight:
+        std = _norm(np.multiply(weight_signs(problem, rungs), WEIGHT_FACTORS))
+    elif lost > NOTHING and len(rungs) >= NUM_RUNGS and 0 < run.lost_squares < math.inf:
+        signs = coefficient_signs(problem, rungs[:NUM_RUNGS])
+        value = run.corrected if corrects and _correction_helps(rungs) else value
+        std = math.hypot(
+            *np.multiply(signs, COEFFICIENT_FACTORS),
+            math.sqrt(run.add_back.variance),
+            run.corrected - value,
+        )
+    bound = lost + abs(value - run.value)
+    if corrects and lost > NOTHING:  # the exact value is in this range, so no error grows
+        value = min(max(value, -problem.norm), problem.norm)
+    bound = min(bound, abs(value) + problem.norm)
+    std = math.hypot(std if std < bound else bound, run.standard_error)  # NaN gives the bound
+    return Estimate(value + problem.constant, std, bound, run.peak_terms, truncation, run.engine)
 
 
-def _by_coefficient(rungs: list[Outcome], steps: list[float], norm: float, squares: float) -> float:
-    """What is still lost should do to the value what the recovered part did, square for square.
-
-    When nearly the whole norm is lost, the few terms that are left say little, and this is large.
-    """
-    run = rungs[0]
-    lost, *coarser = (rung.lost_squares for rung in rungs)
-    signs = [
-        step * math.sqrt(lost / max(before - lost, _LEAST_RECOVERY * lost)) if lost else 0.0
-        for step, before in zip(steps, coarser, strict=True)
-    ]
-    typical = lost / run.lost
-    kept = min(run.peak_terms, max(squares - lost, 0.0) / max((3 * typical) ** 2, 1e-300))
-    signs += [typical, _spread(lost, kept, norm, squares)]
-    return math.hypot(*np.multiply(signs, _BY_COEFFICIENT), _unseen(rungs, squares))
+def contradicted(estimate: Estimate, value: float, std: float) -> Estimate:
+    """The estimate, with ``std`` raised to what a second opinion cannot explain of their gap."""
+    unexplained = min(abs(estimate.value - value) - 2 * std, estimate.bound)
+    return estimate._replace(std=unexplained) if unexplained > estimate.std else estimate
 
 
-def _unseen(rungs: list[Outcome], squares: float) -> float:
-    """What may be missing while the value is still changing by as much as its own size.
-
-    After a Fourier transform, say, it is a sum of very many tiny terms that no coarse run makes.
-    Where most of the norm is lost, the spread is large already.
-    """
-    run, sizes = rungs[0], [float(np.linalg.norm(rung.parts)) for rung in rungs]
-    change = float(np.linalg.norm(run.parts - rungs[-1].parts))
-    unsettled = change / sizes[0] if change < sizes[0] else 1.0
-    coherent = any(
-        abs(rung.value) > _COHERENT * math.sqrt(NUM_PARTS) * size
-        for rung, size in zip(rungs, sizes, strict=True)
-    )
-    lost = math.sqrt(run.lost_squares)
-    share = _COHERENT_SHARE * unsettled**2 * (coherent or sizes[0] < _ABSENT * lost)
-    share += _BLIND_SHARE * (sizes[0] < _FAINT * lost)
-    return share * lost * max(1 - run.lost_squares / squares, 0.0) ** 4
+def _correction_helps(rungs: Sequence[Outcome]) -> bool:
+    """Whether corrected values change less than plain ones, or little beside the correction."""
+    run, coarse, coarsest = rungs[:NUM_RUNGS]
+    plain = abs(run.value - coarse.value) + abs(coarse.value - coarsest.value) / 2
+    fixed = abs(run.corrected - coarse.corrected) + abs(coarse.corrected - coarsest.corrected) / 2
+    size = abs(run.add_back.total)
+    return size**2 > run.add_back.variance and fixed <= max(1.5 * plain, size)
 
 
-def _by_weight(rungs: list[Outcome], steps: list[float], norm: float, squares: float) -> float:
-    """Heavier terms count for less, so a step is scaled down by the share that is still lost."""
-    run = rungs[0]
-    # Past the trivial bound the dense engine stops counting, so neither engine's count is used.
-    lost, *coarser = (squares if each.lost >= 2 * norm else each.lost_squares for each in rungs)
-    signs = [
-        step * (lost / before if lost < before else 1.0)
-        for step, before in zip(steps, coarser, strict=True)
-    ]
-    spread = _spread(lost, run.peak_terms, norm, squares)
-    signs += [lost / run.lost if run.lost < 2 * norm else 0.0, spread]
-    blind = np.linalg.norm(run.parts) < _BLIND * spread
-    return math.hypot(*np.multiply(signs, _BY_WEIGHT), blind * _BLIND_SHARE * math.sqrt(lost))
+def _random_spread(lost_squares: float, run: Outcome) -> float:
+    return math.sqrt(lost_squares) / (run.peak_terms + 1) ** 0.25
 
 
-def _spread(lost_squares: float, kept_terms: float, norm: float, squares: float) -> float:
-    """The kept terms are shared among the observable's own, about ``norm² / squares`` of them."""
-    return norm * math.sqrt(lost_squares / squares / (kept_terms + 1))
+def _fall(fine: float, coarse: float) -> float:
+    """The ratio of two losses, and at most one."""
+    return fine / coarse if fine < coarse else 1.0
+
+
+def _norm(vector: np.ndarray) -> float:
+    return math.hypot(*vector.tolist())

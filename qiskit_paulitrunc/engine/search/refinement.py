@@ -1,204 +1,179 @@
-"""From runs to an estimate with error bars: under a given truncation, or to a given precision."""
+"""The search for a precision by Pauli propagation: ever finer truncations of one problem."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from .. import engines
 from ..control import Control, OverBudget
-from ..planner import FEW_QUBITS
 from ..problem import Problem
-from ..truncation import NUM_PARTS, Budget, Estimate, Outcome, Truncation
-from .errors import likely_error
+from ..protocol import Forecast, Ladder
+from ..truncation import Budget, Estimate, Outcome, Truncation
+from . import traits, witnesses
+from .errors import NOTHING, NUM_RUNGS, contradicted, summarise
 
 _logger = logging.getLogger(__name__)
 
-#: What counts as cheap to do exactly, whatever the precision: in general, and on few qubits.
-_CHEAP, _CHEAP_IF_NARROW = Budget(terms=2**13, work=2e8, leeway=256), Budget(work=3e8)
 #: The work after which the search for a precision ends: a minute or two on two cores.
 MAX_WORK = 6e9
-_NARROW_QUBITS = 11
-#: Up to this many qubits, an exact run is quick on any engine.
-_TINY_QUBITS = 5
 #: The heaviest observable that a search by weight can be expected to get past.
 _HEAVIEST_FOR_WEIGHT = 4
-#: Blocks with this share of large entries scramble, and are best truncated by weight.
-_SCRAMBLING = 0.3
-#: The factor between a given threshold, or number of terms, and that of the next coarser rung.
-_CHECK_FACTOR = 8
-#: The bits by which a search lowers its threshold in one step: at first, at least and at most.
-_SEARCH_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.5, 3.0
-#: A search expects the error to go as the threshold to this power.
-_ERROR_POWER = 0.75
-#: A loss this small is underflow.
-_NOTHING = 1e-150
-#: The work of the runs that check a given truncation, as shares of its own. Any run may take a
-#: fraction of a millisecond.
-_CHECK_SHARE, _CROSS_CHECK_SHARE, _LEAST_CHECK_WORK = 0.3, 0.1, 1e5
-#: The rungs that an error estimate looks at.
-NUM_RUNGS = 3
+#: The bits by which a rung lowers the threshold: at first, at least and at most.
+_FIRST_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.5, 3.0
+#: The error is expected to go as the threshold to this power, and at worst to the second.
+_ERROR_POWER, _LEAST_ERROR_POWER = 0.75, 0.25
+#: A sum is tried in groups once a rung's work is this many times what the groups' runs add, and
+#: stays so if that takes no more than this share of the work.
+_WORTH_GROUPING, _GROUPED_SHARE = 0.3, 0.7
 
 
-def coarser(truncation: Truncation) -> Truncation:
-    """The next rung down: every setting that is on drops more."""
-    weight, threshold, terms, ranked = truncation[:4]
-    fewer = terms and max(1, terms // _CHECK_FACTOR)
-    return Truncation(weight and weight - 1, threshold * _CHECK_FACTOR, fewer, ranked)
+class PauliLadder(Ladder):
+    """Raises the weight for scrambling blocks, and otherwise lowers a ranked threshold.
 
+    Args:
+        problem: Its one problem, of Pauli strings.
+        precision: The target for ``std``.
+        corrects: Whether values may take the add-back.
+        start: The first rung, if another problem's search has shown where to begin.
 
-def with_truncation(problem: Problem, truncation: Truncation, control: Control) -> Estimate:
-    """Run a truncation, and then cheaper ones that show how far it has converged."""
-    run = engines.run(problem, truncation, control)
-    if not run.lost:
-        return summarise(problem, truncation, [run])
-    coarse, coarsest = coarser(truncation), coarser(coarser(truncation))
-    lowest = engines.run(problem, coarsest, control)
-    # A rung costs about the geometric mean of its neighbours. One that is too dear is skipped.
-    if math.sqrt(run.work * lowest.work) <= max(_CHECK_SHARE * run.work, _LEAST_CHECK_WORK):
-        rungs = [run, engines.run(problem, coarse, control), lowest]
-    else:
-        rungs = [run, lowest, engines.run(problem, coarser(coarser(coarsest)), control)]
-    estimate = summarise(problem, truncation, rungs)
-    chain = problem.binding.planner.chain() if truncation.max_weight is not None else None
-    if truncation.max_weight is None or (chain and chain.scrambles):
-        return estimate
-    return _cross_checked(problem, estimate, run, control)
-
-
-def together(
-    problems: Sequence[Problem], truncation: Truncation, control: Control
-) -> list[Estimate] | None:
-    """``with_truncation`` for problems of one binding, or ``None`` if they share no work."""
-    rungs, rung = [], truncation
-    for _ in range(NUM_RUNGS if truncation.max_weight else 0):
-        outcomes = engines.run_together(problems, rung, control)
-        if outcomes is None:
-            return None
-        rungs.append(outcomes)
-        rung = coarser(rung)
-    if not rungs:
-        return None
-    return [
-        summarise(problem, truncation, list(own))
-        for problem, *own in zip(problems, *rungs, strict=True)
-    ]
-
-
-def _cross_checked(
-    problem: Problem, estimate: Estimate, run: Outcome, control: Control
-) -> Estimate:
-    """Compare with a quick run by coefficients.
-
-    Gates that do not scramble can bring a heavy term back whole. Every weight then misses it,
-    while a coefficient threshold keeps it.
+    Attributes:
+        target: The ``std`` to stop at. More terms do nothing for a sampled state's own error.
+        truncations: Those of the rungs so far, finest first.
     """
-    work = max(_CROSS_CHECK_SHARE * run.work, _LEAST_CHECK_WORK)
-    other = _search(problem, _first_threshold(problem, math.inf), estimate.std / 10, work, control)
-    if not other.peak_terms:
+
+    def __init__(
+        self, problem: Problem, precision: float, corrects: bool, start: Truncation | None = None
+    ) -> None:
+        self.estimates, self.target = [], precision
+        self.truncations: list[Truncation] = []
+        self._problem, self._precision, self._corrects = problem, precision, corrects
+        self._next = start or first_rung(problem, precision)
+        self._rungs: list[Outcome] = []
+        self._stds: list[float] = []
+        self._witness: Estimate | None = None
+        self._has_asked_witness = self._has_tried_groups = start is not None and start.physical
+        self._forecast = Forecast(*[engines.overhead(problem)] * 2)
+
+    def forecast(self) -> Forecast:
+        """From how work and error have changed over the last rungs."""
+        return self._forecast
+
+    def useful_work(self) -> float:
+        """The work of the rungs that the estimate rests on."""
+        return sum(rung.work + engines.overhead(self._problem) for rung in self._rungs[:NUM_RUNGS])
+
+    def climb(self, control: Control, budget: Budget) -> float:
+        """Run the next truncation. A value that seems precise is first put to the witnesses."""
+        problem, truncation = self._problem, self._next
+        run = engines.run(problem, truncation, control, budget)
+        self._rungs.insert(0, run)
+        self.truncations.insert(0, truncation)
+        self.target = math.hypot(max(self._precision, run.standard_error / 3), run.standard_error)
+        estimate = summarise(problem, truncation, self._rungs, self._corrects)
+        self._stds.insert(0, estimate.std)
+        if estimate.bound > max(self._precision, NOTHING) and not truncation.only_weight:
+            estimate = self._witnessed(estimate, control)
+        self.estimates = [estimate]
+        _logger.debug("Refined to %s", estimate)
+        work = run.work + engines.overhead(problem)
+        if estimate.std > self.target:
+            work += self._try_groups(control)
+            self._look_ahead(estimate)
+        if not run.lost or self._next.min_abs_coeff and self._next.min_abs_coeff < NOTHING:
+            self._forecast = Forecast(math.inf, math.inf)
+        elif estimate.std <= self.target:  # another method may yet dispute it
+            self._look_ahead(estimate)
+        return work
+
+    def _witnessed(self, estimate: Estimate, control: Control) -> Estimate:
+        problem, run = self._problem, self._rungs[0]
+        if len(self._rungs) >= NUM_RUNGS and not self._has_asked_witness:
+            self._has_asked_witness = True
+            self._witness = witnesses.on_physical_qubits(problem, run, control)
+        if witness := self._witness:
+            disputed = contradicted(estimate, witness.value, witness.std)
+            if disputed.std > estimate.std or witness.std < estimate.std:
+                # The frame misleads the add-back, so the search starts again outside it.
+                self._next = witness.truncation._replace(physical=True)
+                self._witness, self._rungs, self.truncations, self._stds = None, [], [], []
+                return witness if self._corrects and witness.std <= self.target else disputed
+        if estimate.std <= self.target:
+            return witnesses.against_samples(problem, estimate, run, control)
         return estimate
-    gap = abs(estimate.value - other.value)
-    std = max(min(estimate.std, math.hypot(gap, other.std)), gap - other.std)
-    return estimate._replace(std=math.hypot(min(std, estimate.bound), run.standard_error))
 
-
-def summarise(problem: Problem, truncation: Truncation, rungs: list[Outcome]) -> Estimate:
-    """The estimate of the first of some runs, each coarser than the one before."""
-    run, value = rungs[0], rungs[0].value
-    std = bound = min(run.lost, abs(value) + problem.norm)
-    if bound > _NOTHING:
-        likely = likely_error(rungs, truncation.only_weight, problem.norm, problem.squares)
-        std = likely if likely < bound else bound  # also if the squares overflowed to NaN
-    std = math.hypot(std, run.standard_error)
-    return Estimate(value + problem.constant, std, bound, run.peak_terms, truncation, run.engine)
-
-
-def to_precision(problem: Problem, precision: float, control: Control) -> Estimate:
-    """The exact value if that is cheap, and otherwise the first rung that is precise enough."""
-    cheap = _CHEAP._replace(terms=max(_CHEAP.terms, 8 * len(problem.weights)))
-    if problem.binding.planner.num_active() <= _NARROW_QUBITS:
-        cheap = _CHEAP_IF_NARROW
-    exact = _exact(problem, control, cheap if precision else Budget(work=MAX_WORK / 2))
-    if exact:
-        return exact
-    first = _first_threshold(problem, precision or math.inf)
-    if problem.weights.max() <= _HEAVIEST_FOR_WEIGHT and _scrambles(problem):
-        first = Truncation(1)
-    return _search(problem, first, precision, MAX_WORK if precision else MAX_WORK / 2, control)
-
-
-def _search(
-    problem: Problem, truncation: Truncation, precision: float, work: float, control: Control
-) -> Estimate:
-    """Refine a truncation until it is precise enough, or a limit is reached."""
-    rungs = [Outcome(np.zeros(NUM_PARTS), problem.norm, problem.squares, 0, 0.0)]
-    best = Estimate(problem.constant, problem.norm, problem.norm, 0, Truncation(0), "sparse")
-    while True:
+    def _try_groups(self, control: Control) -> float:
+        """Repeat the last rung with a sum in groups, once that is cheap beside it."""
+        problem = self._problem
+        if self._has_tried_groups or not self._rungs or self._next.by_groups:
+            return 0.0
+        run, added = self._rungs[0], len(problem.weights) * engines.overhead(problem)
+        if len(problem.weights) < 4 or run.work < _WORTH_GROUPING * added:
+            return 0.0
+        self._has_tried_groups = True
+        grouped = self._next._replace(by_groups=True)
         try:
-            rungs.insert(0, engines.run(problem, truncation, control, Budget(work=work)))
-        except OverBudget as error:
-            return best._replace(limit=error.resource)
-        work -= rungs[0].work
-        previous, best = best.truncation, summarise(problem, truncation, rungs)
-        _logger.debug("Refined to %s", best)
-        # More terms do nothing for the statistical error of a sampled state.
-        target = math.hypot(max(precision, rungs[0].standard_error / 3), rungs[0].standard_error)
-        if best.bound <= max(precision, _NOTHING) or (
-            len(rungs) > NUM_RUNGS and best.std <= target
-        ):
-            return best
-        excess = best.std / target if target else math.inf
-        truncation, growth = _finer(truncation, previous, rungs, excess)
-        if rungs[0].work * growth > 1.5 * work:
-            return best._replace(limit="work")
+            found = engines.run(problem, grouped, control, Budget(work=_GROUPED_SHARE * run.work))
+        except OverBudget:
+            return _GROUPED_SHARE * run.work
+        scale = found.work / run.work
+        self._rungs = [found, *(rung._replace(work=scale * rung.work) for rung in self._rungs[1:])]
+        self._next = grouped
+        return found.work + added
+
+    def _look_ahead(self, estimate: Estimate) -> None:
+        """Choose the next rung, and forecast the work from here on.
+
+        A threshold falls in equal steps towards where the error should meet the target. Steps are
+        large enough to show convergence, and small enough not to overshoot by much.
+        """
+        rungs, last, overhead = self._rungs, self._next, engines.overhead(self._problem)
+        if not rungs:
+            return
+        growth = max(rungs[0].work / max(rungs[1].work, 1e3), 1.0) if len(rungs) > 1 else 4.0
+        excess = min(max(1.2 * estimate.std / (self.target or NOTHING), 1.2), 1e30)
+        if len(rungs) < NUM_RUNGS:
+            excess = 1.2
+        if last.max_weight is not None:  # each weight about halves the error
+            self._next = last._replace(max_weight=last.max_weight + 1)
+            next_growth, total_growth = growth, growth ** min(math.ceil(math.log2(excess)), 20)
+        else:
+            bits, cost, power = _FIRST_BITS, 1.0, _ERROR_POWER
+            if len(rungs) >= NUM_RUNGS:
+                fallen = math.log2(self.truncations[1].min_abs_coeff / last.min_abs_coeff)
+                cost = math.log2(growth) / fallen  # work goes as the threshold to minus this power
+                most = min(max(_MOST_BITS / max(cost, 1.0), _LEAST_BITS), _MOST_BITS)
+                needed = math.log2(excess) / _ERROR_POWER
+                bits = max(math.ceil(4 * needed / math.ceil(needed / most)) / 4, _LEAST_BITS)
+            if len(rungs) > NUM_RUNGS + 1 and self._stds[0]:
+                fallen = math.log2(self.truncations[2].min_abs_coeff / last.min_abs_coeff)
+                measured = math.log2(max(self._stds[2] / self._stds[0], 1.0)) / fallen
+                power = min(max(measured, _LEAST_ERROR_POWER), 1.0)
+            self._next = last._replace(min_abs_coeff=last.min_abs_coeff / 2**bits)
+            next_growth = 2 ** (cost * bits)
+            total_growth = 2 ** min(cost * max(math.log2(excess) / power, bits), 60)
+        work = rungs[0].work
+        self._forecast = Forecast(work * next_growth + overhead, work * total_growth + overhead)
 
 
-def _finer(
-    truncation: Truncation, previous: Truncation, rungs: list[Outcome], excess: float
-) -> tuple[Truncation, float]:
-    """The next rung of a search, and the factor by which its work is expected to grow.
-
-    A threshold falls in equal steps towards where the error should be ``excess`` times smaller.
-    Steps are large enough to show convergence, and small enough not to overshoot by much.
-    """
-    growth = max(rungs[0].work / max(rungs[1].work, 1e3), 1.0) if len(rungs) > 2 else 1.0
-    if truncation.max_weight is not None:
-        return Truncation(truncation.max_weight + 1), growth
-    bits, cost = _SEARCH_BITS, 0.0
-    if len(rungs) > 2:
-        last = math.log2(previous.min_abs_coeff / truncation.min_abs_coeff)
-        cost = math.log2(growth) / last  # the work goes as the threshold to minus this power
-        most = min(max(_MOST_BITS / max(cost, 1.0), _LEAST_BITS), _MOST_BITS)
-        needed = math.log2(min(max(1.2 * excess, 1.2), 1e30)) / _ERROR_POWER
-        bits = max(math.ceil(4 * needed / math.ceil(needed / most)) / 4, _LEAST_BITS)
-    return truncation._replace(min_abs_coeff=truncation.min_abs_coeff / 2**bits), 2 ** (cost * bits)
+def first_rung(problem: Problem, precision: float) -> Truncation:
+    """Where a search begins if nothing is known of the problem."""
+    by_blocks = problem.binding.planner.truncate_at == "blocks"
+    if (
+        by_blocks
+        and problem.weights.max() <= _HEAVIEST_FOR_WEIGHT
+        and traits.scrambles(problem.binding)
+    ):
+        return Truncation(1)
+    return first_threshold(problem, precision or math.inf)
 
 
-def _exact(problem: Problem, control: Control, budget: Budget) -> Estimate | None:
-    """The exact value within a budget. On few qubits, keeping every weight may be quickest."""
-    truncation, planner = Truncation(), problem.binding.planner
-    narrow = _TINY_QUBITS < planner.num_active() <= FEW_QUBITS
-    if narrow and len(problem.weights) and planner.state.product_table is not None:
-        every_weight = Truncation(planner.num_qubits)
-        if engines.choose(problem, every_weight, control)[1].work <= budget.work / 2:
-            truncation = every_weight
-    try:
-        return summarise(problem, truncation, [engines.run(problem, truncation, control, budget)])
-    except OverBudget:
-        _logger.debug("The exact value is past %s.", budget)
-        return None
-
-
-def _scrambles(problem: Problem) -> bool:
-    planner = problem.binding.planner
-    if planner.truncate_at != "blocks" or not planner.turns_widely() or not planner.chain():
-        return False
-    return float((np.abs(problem.binding.matrices()[:, 1:, 1:]) > 0.05).mean()) >= _SCRAMBLING
-
-
-def _first_threshold(problem: Problem, precision: float) -> Truncation:
+def first_threshold(problem: Problem, precision: float) -> Truncation:
+    """A threshold that keeps few terms. Only a product state lets them be ranked."""
     largest = float(np.abs(problem.terms.coeffs).max())
-    return Truncation(None, min(largest / 16, max(16 * precision, largest / 1024)), None, True)
+    threshold = min(largest / 16, max(16 * precision, largest / 1024))
+    return Truncation(
+        min_abs_coeff=threshold, ranked=problem.binding.planner.state.product_table is not None
+    )

@@ -1,0 +1,113 @@
+"""A truncation that the user chose, with the cheaper runs that show its error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+from .. import engines
+from ..control import Control, OverBudget
+from ..problem import Problem
+from ..truncation import Budget, Estimate, Outcome, Truncation
+from . import traits, witnesses
+from .errors import NOTHING, NUM_RUNGS, PURE, contradicted, summarise
+from .refinement import PauliLadder, first_threshold
+
+#: The factor between a threshold, or a number of terms, and that of the next coarser rung.
+_RUNG_FACTOR = 8
+#: The work of the next coarser rung, and of the search that checks a weight, as shares of the
+#: run's. Either may take a few milliseconds in any case.
+_RUNG_SHARE, _CROSS_CHECK_SHARE, _LEAST_WORK = 0.25, 0.15, 4e5
+
+
+def with_truncation(problem: Problem, truncation: Truncation, control: Control) -> Estimate:
+    """Run a truncation. The value is that run's, with no correction."""
+    run = engines.run(problem, truncation, control)
+    if (
+        run.lost <= NOTHING
+        or run.add_back.impurity < PURE
+        and _keeps_all_terms(problem, truncation)
+    ):
+        return summarise(problem, truncation, [run])
+    if truncation.max_weight is not None:
+        rungs = [run]
+        if truncation.only_weight and traits.has_random_angles(problem.binding):
+            rungs += [engines.run(problem, _coarser(truncation), control)] * (NUM_RUNGS - 1)
+        elif traits.has_random_angles(problem.binding):
+            rungs += _coarser_rungs(problem, truncation, run, control)
+        return _cross_checked(problem, truncation, rungs, control)
+    rungs = [run, *_coarser_rungs(problem, truncation, run, control)]
+    estimate = summarise(problem, truncation, rungs)
+    if witness := witnesses.on_physical_qubits(problem, run, control):
+        estimate = contradicted(estimate, witness.value, witness.std)
+    return witnesses.against_samples(problem, estimate, run, control)
+
+
+def together(
+    problems: Sequence[Problem], truncation: Truncation, control: Control
+) -> list[Estimate] | None:
+    """``with_truncation`` for problems of one binding, or ``None`` if they share no work."""
+    runs = engines.run_together(problems, truncation, control) if truncation.max_weight else None
+    if runs is None:
+        return None
+    coarse = None
+    if traits.has_random_angles(problems[0].binding):
+        coarse = engines.run_together(problems, _coarser(truncation), control)
+    return [
+        _cross_checked(
+            problem, truncation, [runs[at], *([coarse[at]] * 2 if coarse else [])], control
+        )
+        for at, problem in enumerate(control.watched(problems))
+    ]
+
+
+def _keeps_all_terms(problem: Problem, truncation: Truncation) -> bool:
+    return problem.split_by_weight(truncation.max_weight)[0] is problem
+
+
+def _coarser(truncation: Truncation) -> Truncation:
+    """The next rung down: every setting that is on drops more."""
+    weight, threshold, terms = truncation[:3]
+    return truncation._replace(
+        max_weight=weight and weight - 1,
+        min_abs_coeff=threshold * _RUNG_FACTOR,
+        max_terms=terms and max(1, terms // _RUNG_FACTOR),
+    )
+
+
+def _coarser_rungs(
+    problem: Problem, truncation: Truncation, run: Outcome, control: Control
+) -> list[Outcome]:
+    """Two rungs below a run. The next one is skipped if it would be too dear."""
+    coarse, coarsest = _coarser(truncation), _coarser(_coarser(truncation))
+    lowest = engines.run(problem, coarsest, control)
+    # A rung costs about the geometric mean of its neighbours.
+    if math.sqrt(run.work * lowest.work) <= max(_RUNG_SHARE * run.work, _LEAST_WORK):
+        return [engines.run(problem, coarse, control), lowest]
+    return [lowest, engines.run(problem, _coarser(coarsest), control)]
+
+
+def _cross_checked(
+    problem: Problem, truncation: Truncation, rungs: list[Outcome], control: Control
+) -> Estimate:
+    """Compare a run by weight with a quick search by coefficients.
+
+    Gates that do not scramble can bring a heavy term back whole. Every weight then misses it,
+    while a threshold keeps it. So unless the angles are random, only that search counts.
+    """
+    run, estimate = rungs[0], summarise(problem, truncation, rungs)
+    if run.lost <= NOTHING or (len(rungs) > 1 and traits.scrambles(problem.binding)):
+        return estimate
+    work = max(_CROSS_CHECK_SHARE * run.work, _LEAST_WORK)
+    ladder = PauliLadder(problem, 0.0, True, first_threshold(problem, math.inf))
+    gap, other_std, count = 0.0, math.inf, 0
+    with suppress(OverBudget):
+        while gap <= 3 * other_std and ladder.forecast().next_work < math.inf:
+            if count >= NUM_RUNGS and ladder.forecast().next_work > work:
+                break
+            work -= ladder.climb(control, Budget(work=max(2 * work, 0) + 10 * _LEAST_WORK))
+            (other,), count = ladder.estimates, count + 1
+            gap, other_std = abs(estimate.value - other.value), other.std
+    std = max(min(estimate.std, math.hypot(gap, other_std)), gap - other_std)
+    return estimate._replace(std=max(min(std, estimate.bound), run.standard_error))
