@@ -170,9 +170,16 @@ def test_projectors(check):
     check(circuit, labels, np.abs(overlaps) ** 2)
 
 
-def test_a_wide_projector_is_refused():
-    with pytest.raises(ValueError, match="100 projectors"):
-        estimate(QuantumCircuit(100), "0" * 100)
+def test_a_wide_projector_is_read_on_the_state():
+    circuit = QuantumCircuit(100)
+    assert estimate(circuit, "0" * 100).data.evs == pytest.approx(1)
+    circuit.rx(0.1, range(100))
+    for qubit in range(99):
+        circuit.rzz(0.7, qubit, qubit + 1)
+    assert estimate(circuit, "0" * 100).data.evs == pytest.approx(np.cos(0.05) ** 200)
+    for options in ({"method": "pauli"}, {"max_weight": 200}):
+        with pytest.raises(ValueError, match="100 projectors"):
+            estimate(circuit, "0" * 100, **options)
 
 
 def test_precision_adds_no_noise():

@@ -307,7 +307,7 @@ def test_warnings_point_at_the_caller():
 
 @pytest.fixture(scope="module")
 def hard():
-    """A circuit and an observable that are not cheap to do exactly, and their value."""
+    """A circuit and an observable that are not cheap to propagate exactly, and their value."""
     problem = ising_ring(14, 6, 0, spread=0.5), pauli("Z", [3], 14)
     return problem, exact_value(*problem)
 
@@ -324,7 +324,9 @@ def test_a_cheap_problem_is_exact_at_any_precision(circuit):
 
 def test_any_other_is_refined_to_its_precision(hard):
     problem, exact = hard
-    results = {each: estimate(*problem, default_precision=each) for each in (1e-2, 1e-4)}
+    results = {
+        each: estimate(*problem, default_precision=each, method="pauli") for each in (1e-2, 1e-4)
+    }
     for precision, result in results.items():
         assert 0 < result.data.stds <= precision
         assert abs(result.data.evs - exact) <= min(3 * precision, result.data.error_bounds)
@@ -334,8 +336,8 @@ def test_any_other_is_refined_to_its_precision(hard):
 
 def test_a_precision_of_zero_asks_for_the_exact_value():
     problem = ising_ring(13, 5, 0, spread=0.3), pauli("Z", [3], 13)
-    assert estimate(*problem).data.stds > 0
-    data = estimate(*problem, default_precision=0).data
+    assert estimate(*problem, method="pauli").data.stds > 0
+    data = estimate(*problem, default_precision=0, method="pauli").data
     assert (data.evs, data.stds) == (pytest.approx(exact_value(*problem), abs=1e-12), 0)
 
 
@@ -353,9 +355,9 @@ def test_a_limit_gives_the_best_value_and_a_warning(hard, limit, remedy, precisi
     problem, exact = hard
     if limit == "work":
         monkeypatch.setattr(refinement, "MAX_WORK", 2e6)
-    memory = 8 if limit == "memory" else None
+    options = {"max_memory_mb": 8 if limit == "memory" else None, "method": "pauli"}
     with pytest.warns(UserWarning, match=f"limit on {limit}.*{remedy}"):
-        data = estimate(*problem, default_precision=precision, max_memory_mb=memory).data
+        data = estimate(*problem, default_precision=precision, **options).data
     assert abs(data.evs - exact) <= 3 * data.stds < 0.1
 
 

@@ -135,13 +135,17 @@ def test_shared_parameters_expressions_and_subsets():
 
 
 def test_a_chosen_truncation_is_differentiated():
-    circuit, values = parameterised(ising_ring(24, 6, 0, spread=0.35))
-    observable, direction = pauli("Z", [3], 24), np.random.default_rng(0).normal(size=len(values))
-    pub = (circuit, observable, [values + 1e-9 * direction, values - 1e-9 * direction])
-    result = PauliTruncEstimator().run([pub]).result()[0]
-    assert result.metadata["truncation"]["ranked"]
-    slope = (result.data.evs[0] - result.data.evs[1]) / 2e-9
-    assert gradient(circuit, observable, values) @ direction == pytest.approx(slope, abs=1e-5)
+    circuit, values = parameterised(ising_ring(18, 6, 0, spread=0.35))
+    pub = ([circuit], [pauli("Z", [3], 18)], [values])
+    exact, truncated = (
+        PauliTruncGradient(PauliTruncEstimator(method=method)).run(*pub).result()
+        for method in ("automatic", "pauli")
+    )
+    assert (exact.metadata[0]["engine"], truncated.metadata[0]["engine"]) == (
+        "statevector",
+        "sparse",
+    )
+    assert 0 < np.abs(truncated.gradients[0] - exact.gradients[0]).max() < 3e-3
 
 
 def test_checkpoints_keep_the_dense_engine_within_its_memory():

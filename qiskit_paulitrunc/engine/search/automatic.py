@@ -19,7 +19,7 @@ from ..control import Control, OverBudget
 from ..problem import Problem
 from ..protocol import Forecast, Ladder
 from ..truncation import Budget, Estimate, Truncation
-from . import exact, refinement
+from . import exact, refinement, traits
 from .errors import NUM_RUNGS
 from .race import Runner, merged, next_runner, reconciled
 from .refinement import PauliLadder
@@ -118,7 +118,8 @@ def _search(
     place = heavy[len(heavy) // 2]
 
     # Exact values, if they are cheap.
-    offer = exact.state_offer(problems, control) if goal.moves_state else None
+    splits = problems[place].products or not traits.is_clifford(problems[0].binding)
+    offer = exact.state_offer(problems, control) if goal.moves_state and splits else None
     is_cheap = offer is not None and offer.work <= max(count * hint.exact_work, _CHEAP_WORK / count)
     pilot = _as_strings(problems[place], goal, control, needed=not goal.moves_state)
     work = max(hint.exact_work, 2 * engines.overhead(problems[place]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _ERROR_POWER, _LEAST_ERROR_POWER = 0.75, 0.25
 #: A sum is tried in groups once a rung's work is this many times what the groups' runs add, and
 #: stays so if that takes no more than this share of the work.
 _WORTH_GROUPING, _GROUPED_SHARE = 0.3, 0.7
+_TRIED_GROUPS = 8
 
 
 class PauliLadder(Ladder):
@@ -105,7 +107,7 @@ class PauliLadder(Ladder):
         return estimate
 
     def _try_groups(self, control: Control) -> float:
-        """Repeat the last rung with a sum in groups, once that is cheap beside it."""
+        """Repeat the last rung on a few groups of a sum, and go on in groups if that is cheaper."""
         problem = self._problem
         if self._has_tried_groups or not self._rungs or self._next.by_groups:
             return 0.0
@@ -113,15 +115,16 @@ class PauliLadder(Ladder):
         if len(problem.weights) < 4 or run.work < _WORTH_GROUPING * added:
             return 0.0
         self._has_tried_groups = True
-        grouped = self._next._replace(by_groups=True)
-        try:
-            found = engines.run(problem, grouped, control, Budget(work=_GROUPED_SHARE * run.work))
-        except OverBudget:
-            return _GROUPED_SHARE * run.work
-        scale = found.work / run.work
-        self._rungs = [found, *(rung._replace(work=scale * rung.work) for rung in self._rungs[1:])]
-        self._next = grouped
-        return found.work + added
+        tried = problem.groups[:: math.ceil(len(problem.groups) / _TRIED_GROUPS)]
+        share, work = len(tried) / len(problem.groups), 0.0
+        with suppress(OverBudget):
+            for group in tried:
+                budget = Budget(work=_GROUPED_SHARE * share * run.work - work)
+                work += engines.run(group, self._next, control, budget).work
+            self._next = self._next._replace(by_groups=True)
+            scale = work / share / run.work
+            self._rungs = [rung._replace(work=scale * rung.work) for rung in self._rungs]
+        return work
 
     def _look_ahead(self, estimate: Estimate) -> None:
         """Choose the next rung, and forecast the work from here on.

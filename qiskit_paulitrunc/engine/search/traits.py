@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem import Binding
-from ..program import ANGLE_TOLERANCE, QUARTER_TURN, ROTATION, UNITARY, Program
+from ..program import ANGLE_TOLERANCE, QUARTER_TURN, ROTATION, UNITARY, Program, split_angle
 
 #: Blocks with this share of large entries scramble.
 _SCRAMBLING = 0.3
@@ -52,14 +52,35 @@ def has_random_angles(binding: Binding) -> bool:
     return binding.traits["random angles"]
 
 
-def links_by_clifford(binding: Binding) -> bool:
-    """Whether the Clifford frame can differ from the circuit's qubits by more than their axes."""
-    return _gates(binding).links_by_clifford
+def is_clifford(binding: Binding) -> bool:
+    """Whether every gate is a fixed Clifford, so that no term ever splits."""
+    ops = binding.planner.program.ops
+
+    def look() -> bool:
+        return not any(
+            op.kind == UNITARY or op.kind == ROTATION and (op.slot >= 0 or split_angle(op.angle)[1])
+            for op in ops
+        )
+
+    return binding.planner.for_program("clifford", look, 0)
+
+
+def may_be_arithmetic(binding: Binding) -> bool:
+    """Whether Cliffords link qubits between wide rotations, as CX and T do in a Toffoli gate."""
+    gates = _gates(binding)
+    sizes = np.abs(_rests(gates, binding.angles))
+    wide, turning = (sizes > QUARTER_TURN / 5).sum(), (sizes > ANGLE_TOLERANCE).sum()
+    return gates.links_by_clifford and bool(wide > turning / 20)
+
+
+def _rests(gates: _Gates, slot_angles: np.ndarray) -> np.ndarray:
+    """Each angle, less the nearest Clifford's."""
+    angles = gates.angles + np.append(slot_angles, 0.0)[gates.slots]
+    return angles - QUARTER_TURN * np.rint(angles / QUARTER_TURN)
 
 
 def _look_random(gates: _Gates, slot_angles: np.ndarray) -> bool:
-    angles = gates.angles + np.append(slot_angles, 0.0)[gates.slots]
-    rests = angles - QUARTER_TURN * np.rint(angles / QUARTER_TURN)
+    rests = _rests(gates, slot_angles)
     sizes = np.abs(rests)
     wide = np.sort(np.concatenate([sizes[sizes > _WIDE], 1 + gates.invariants]))
     narrow = int(np.count_nonzero((sizes > ANGLE_TOLERANCE) & (sizes <= _WIDE)))

@@ -29,7 +29,7 @@ def on_physical_qubits(problem: Problem, run: Outcome, control: Control) -> Esti
     Arithmetic keeps a basis state on the circuit's qubits, but spreads it in the frame.
     """
     impurity = run.add_back.impurity
-    if not _ENTANGLED < impurity < math.inf or not traits.links_by_clifford(problem.binding):
+    if not _ENTANGLED < impurity < math.inf or not traits.may_be_arithmetic(problem.binding):
         return None
     largest, work = float(np.abs(problem.terms.coeffs).max()), max(_SHARE * run.work, _LEAST_WORK)
     rungs: list[Outcome] = []

@@ -93,8 +93,8 @@ def test_a_sum_of_many_tiny_terms_is_not_taken_for_zero(options):
     circuit = QuantumCircuit(16)
     circuit.h(circuit.qubits)
     circuit.append(QFTGate(16), circuit.qubits)  # which leaves |0...0>
-    data = estimate(circuit, "Z" + "I" * 15, **options).data
-    assert abs(data.evs - 1) <= 3 * data.stds
+    data = estimate(circuit, "Z" + "I" * 15, method="pauli", **options).data
+    assert abs(data.evs - 1) <= 3 * data.stds + 1e-12
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
