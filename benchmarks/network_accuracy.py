@@ -3,6 +3,7 @@
     python benchmarks/network_accuracy.py [circuits for each graph and model] [first seed]
 
 Every rung of the search counts, so the figures cover coarse runs as well as converged ones.
+First rungs have no other bond to compare with. They are cautious, and have a row of their own.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from qiskit_aer.primitives import EstimatorV2
 from qiskit_paulitrunc.compile.compiler import compile_circuit
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.network.engine import NetworkEngine
+from qiskit_paulitrunc.engine.network.strategy import PROBE_BOND
 from qiskit_paulitrunc.engine.paulis import Terms, pack
 from qiskit_paulitrunc.engine.planner import PlanCache, Planner
 from qiskit_paulitrunc.engine.problem import Binding, Problem
@@ -27,18 +29,22 @@ from qiskit_paulitrunc.engine.truncation import Budget, Estimate, Truncation
 
 Edges = list[tuple[int, int]]
 
-GRAPHS = ["chain", "ring", "heavy-hex", "grid", "ladder", "3-regular", "routed"]
-MODELS = ["kicked", "ising", "xxz", "qaoa", "random", "near-clifford"]
-#: A search ends before a rung of this much work. Errors below `ROUNDING` are not counted.
-MOST_WORK, ROUNDING = 1e7, 1e-9
+GRAPHS = ["chain", "ring", "heavy-hex", "grid", "3x5-grid", "3-regular", "routed", "tree"]
+MODELS = ["kicked", "ising", "xxz", "qaoa", "random", "near-clifford", "slow"]
+#: A search ends before a rung of this much work.
+MOST_WORK = 1.5e7
+#: Neither an error of double-precision rounding counts, nor an error bar of single precision's.
+ROUNDING, SINGLE = 1e-9, 1e-5
 
 
 def edges_of(graph: str, rng: np.random.Generator) -> Edges:
     if graph in ("chain", "ring"):
         return [(q, (q + 1) % 16) for q in range(15 + (graph == "ring"))]
+    if graph == "tree":
+        return [((q - 1) // 2, q) for q in range(1, 15)]
     if graph == "heavy-hex":
         return [(q, (q + 1) % 12) for q in range(12)] + [(2 * q, 12 + q) for q in range(6)]
-    if graph in ("grid", "ladder"):
+    if graph in ("grid", "3x5-grid"):
         shape = (4, 4) if graph == "grid" else (3, 5)
         return list(rustworkx.generators.grid_graph(*shape).edge_list())
     size = 16 if graph == "3-regular" else 14
@@ -54,7 +60,9 @@ def circuit_of(model: str, edges: Edges, rng: np.random.Generator) -> QuantumCir
         circuit.x(qubits[::2])
     if model == "qaoa":
         circuit.h(qubits)
-    most = {"kicked": 10, "ising": 14, "xxz": 7, "qaoa": 5, "random": 3, "near-clifford": 5}[model]
+    if model == "slow":  # small losses that add up over many steps
+        second *= 0.6
+    most = dict(zip(MODELS, [10, 14, 7, 5, 3, 5, 30], strict=True))[model]
     for _ in range(rng.integers(most // 3, most + 1)):
         for a, b in edges:
             if model == "random":
@@ -65,9 +73,9 @@ def circuit_of(model: str, edges: Edges, rng: np.random.Generator) -> QuantumCir
                 circuit.rzz(second / 2, a, b)
             else:
                 circuit.rzz({"ising": first / 2, "qaoa": first}.get(model, np.pi / 2), a, b)
-        kicks = {"kicked": second, "ising": second, "qaoa": -second, "near-clifford": np.pi / 2}
-        if model in kicks:
-            circuit.rx(kicks[model] - (model == "near-clifford") * first**4 / 4, qubits)
+        if model not in ("xxz", "random"):
+            kicks = {"qaoa": -second, "near-clifford": np.pi / 2 - first**4 / 4}
+            circuit.rx(kicks.get(model, second), qubits)
     return circuit
 
 
@@ -118,17 +126,19 @@ def main(count: int = 2, first_seed: int = 0) -> None:
         for model in MODELS:
             for seed in range(first_seed, first_seed + count):
                 circuit, observables, right = case(graph, model, seed)
-                for estimates in list(rungs(circuit, observables, 1e-3)):
+                for estimates in rungs(circuit, observables, 1e-3):
+                    compared = estimates[0].truncation.max_bond > PROBE_BOND
                     for estimate, value in zip(estimates, right, strict=True):
                         error = abs(estimate.value - value)
                         assert error <= estimate.bound + ROUNDING, (graph, model, seed)
                         # A wider error bar says only that the value is unknown, if it is right.
-                        if error > ROUNDING and estimate.std < max(0.1, error):
-                            for row in (graph, "all"):
+                        telling = estimate.std < max(0.1, error)
+                        if telling and error > ROUNDING and max(estimate.std, error) > SINGLE:
+                            for row in (graph, "all") if compared else ("first rungs",):
                                 ratios[row].append(error / max(estimate.std, ROUNDING))
     print("| graph | values | within 3 stds | worst error / std | median std / error |")
     print("|---|--:|--:|--:|--:|")
-    for row in [*GRAPHS, "all"]:
+    for row in [*GRAPHS, "all", "first rungs"]:
         own = np.array(ratios[row])
         within, median = (own <= 3).mean(), 1 / np.median(own)
         print(f"| {row} | {len(own)} | {within:.1%} | {own.max():.1f} | {median:.1f} |")

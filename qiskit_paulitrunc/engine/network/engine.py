@@ -69,7 +69,7 @@ class NetworkEngine(Engine):
             return None
         if _noisy_from_the_start(problems[0]):
             return None
-        return NetworkLadder(problems, precision, given, control)
+        return NetworkLadder(problems, precision, given)
 
     def _run(
         self, problems: Sequence[Problem], truncation: Truncation, control: Control, budget: Budget
@@ -87,7 +87,7 @@ class NetworkEngine(Engine):
             assert tail is not None
             reading = meeting.reading(tail, truncation.max_bond, control, budget.work - tails.work)
         values, bounds = values_and_bounds(reading, tail, norms, graph.is_tree)
-        counts, work = np.bincount(tail.owners, minlength=len(norms)), tails.work + meeting.work
+        counts, work = tail.counts(), tails.work + meeting.work
         return [
             Outcome(
                 np.eye(NUM_PARTS)[0] * values[index],

@@ -12,25 +12,43 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..problem import Problem
 from .tails import Tail
 from .tensors import Network
 
 #: The error of a cut state goes about as its loss to this power.
 _LOSS_POWER = 0.6
 #: By the number of readings, the weight of the step from each coarser bond.
-_STEP_WEIGHTS = {2: (0.9,), 3: (0.55, 0.2)}
+_STEP_WEIGHTS = {2: (1.3,), 3: (0.6, 0.2)}
 #: A step is at least this share of the 2-norm of the changes in its terms.
 _PARTS = 0.8
 #: A step is taken to have removed at least this share of the error.
 _LEAST_RECOVERY = 0.2
 #: However well the bonds agree, the error is at least ``a √loss + b loss + loss²``.
-_FLOOR = (0.008, 0.1)
+_FLOOR_BY_ROOT, _FLOOR_BY_LOSS = {2: 0.025, 3: 0.01}, 0.1
 #: With no other bond to compare, it is this times the root of the total loss, plus that loss.
 _ALONE = 0.3
+#: States of a smaller bond are all much alike, so with them to compare, ``a`` is that factor too.
+_TELLING_BOND = 4
 #: What single precision may cost a value, and the distance below which a state is exact.
 _ROUGH_ROUNDING, _EXACT = 2e-6, 1e-10
+#: A bond that has lost no more than this has only shed weights that are nearly rounding.
+UNCUT = 1e-10
 #: Terms within this factor of the smallest kept ones show what dropped terms are worth.
 _BAND = 4.0
+
+
+class Errors(NamedTuple):
+    """The parts of each observable's likely error."""
+
+    bond: np.ndarray
+    terms: np.ndarray
+    loops: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        """The parts, added in quadrature."""
+        return np.sqrt(self.bond**2 + self.terms**2 + self.loops**2)
 
 
 class Reading(NamedTuple):
@@ -58,7 +76,7 @@ class Reading(NamedTuple):
         return cls(
             values.clip(-1, 1),
             network.bond,
-            float(network.discarded.max(initial=0)),
+            network.loss,
             float(network.discarded.sum()),
             network.distance,
             network.log_norm,
@@ -66,23 +84,25 @@ class Reading(NamedTuple):
         )
 
     @property
+    def is_cut(self) -> bool:
+        """Whether the bond limit has cost the state anything."""
+        return self.loss > UNCUT
+
+    @property
     def is_exact(self) -> bool:
         """Whether the state has lost nothing but rounding."""
         return self.distance < _EXACT
 
 
-def bond_errors(
-    readings: Sequence[Reading], tail: Tail, norms: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def bond_errors(readings: Sequence[Reading], tail: Tail, problems: Sequence[Problem]) -> np.ndarray:
     """Each observable's likely error from the bond limit, in the first of some readings.
 
     Args:
         readings: Of one tail, each at a smaller bond than the one before.
         tail: That tail.
-        norms: The observables' 1-norms.
-        weights: The mean Pauli weight of each one's own terms.
+        problems: The observables.
     """
-    first = readings[0]
+    first, norms = readings[0], np.array([problem.norm for problem in problems])
     if first.is_exact:
         return np.zeros(len(norms))
     rounding = _ROUGH_ROUNDING * first.rough
@@ -91,8 +111,12 @@ def bond_errors(
     if len(readings) == 1:
         return alone
     # A wide term feels the loss of many bonds.
+    weights = np.array(
+        [np.abs(own.terms.coeffs) @ own.weights / (own.norm or 1) for own in problems]
+    )
     felt = np.minimum(first.loss * np.maximum(weights / 2, 1), first.total_loss)
-    floor = _FLOOR[0] * math.sqrt(first.loss) + _FLOOR[1] * felt + felt**2 + rounding
+    by_root = _FLOOR_BY_ROOT[len(readings)] if readings[1].bond >= _TELLING_BOND else _ALONE
+    floor = by_root * math.sqrt(first.loss) + _FLOOR_BY_LOSS * felt + felt**2 + rounding
     squares = (norms * floor) ** 2
     for weight, (finer, coarser) in zip(
         _STEP_WEIGHTS[len(readings)], pairwise(readings), strict=True
@@ -109,7 +133,7 @@ def bond_errors(
 def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
     """Each observable's likely error from its dropped terms.
 
-    They should be worth what the smallest kept terms are, square for square.
+    They should be worth what the smallest kept terms are, square for square or size for size.
     """
     if not tail.lost.any():
         return np.zeros(len(tail.lost))
@@ -121,9 +145,13 @@ def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
     worth = band * reading.values
     worth = np.maximum(tail.sums(worth) ** 2, tail.sums(worth**2))
     ratio = tail.lost_squares / np.maximum(tail.sums(band**2), 1e-300)
+    aligned = tail.lost * np.abs(tail.sums(band * reading.values))
+    aligned /= np.maximum(tail.sums(np.abs(band)), 1e-300)
     typical = tail.lost_squares / np.maximum(tail.lost, 1e-300)
     typical = np.maximum(typical, np.minimum(tail.lost, tail.truncation.min_abs_coeff))
-    errors = np.sqrt(worth * ratio + tail.least_errors**2 + (0.3 * typical) ** 2)
+    errors = np.sqrt(
+        np.maximum(worth * ratio, aligned**2) + tail.least_errors**2 + (0.3 * typical) ** 2
+    )
     return np.minimum(errors, tail.lost)
 
 

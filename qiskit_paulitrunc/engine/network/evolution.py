@@ -56,7 +56,7 @@ def evolved(schedule: Schedule, meeting: int, limits: Limits, control: Control) 
     network, done = Network(schedule.graph), 0
     for level in reversed(range(meeting)) if kept else ():
         entry = kept.get(key(level))
-        if entry and entry[0].discarded.max(initial=0) <= limits.loss:
+        if entry and entry[0].loss <= limits.loss:
             network, done = entry[0].copy(), level
             break
     for level in range(done, meeting):
@@ -71,7 +71,7 @@ def evolved(schedule: Schedule, meeting: int, limits: Limits, control: Control) 
                 _keep(kept, key(level), network, room)
                 done_ops = schedule.timeline.num_ops * gates[level] // gates[-1]
                 control.reached(done_ops, schedule.timeline.num_ops, network.num_entries)
-            if network.discarded.max() > limits.loss:
+            if network.loss > limits.loss:
                 break
         network.turn(stage.sites, stage.matrices)
     if network.work > limits.work:
@@ -83,7 +83,7 @@ def _allows_rough(network: Network, loose: bool) -> bool:
     """Whether the state is already less precise than single precision would make it."""
     if loose and not network.graph.is_tree and network.bond > 4:
         return True
-    return bool(network.discarded.max() > (_ROUGH_IF_LOOSE if loose else _ROUGH))
+    return network.loss > (_ROUGH_IF_LOOSE if loose else _ROUGH)
 
 
 def _keep(

@@ -34,11 +34,20 @@ class Meeting:
         self.graph, self.outlook, self.work = graph, Outlook(timeline, graph, control), 0.0
         self._schedule, self._loose = Schedule(timeline, graph), loose
         self._paid: dict[int, float] = {}
+        self._share = 1.0  # what the latest state cost, over what the outlook said
         self._latest: tuple[Tail, Strings, dict[int, Reading]] | None = None
 
+    def whole_state_work(self, max_bond: int, meeting: int) -> float:
+        """The expected work of a state."""
+        return self._share * self.outlook.work(max_bond, meeting)
+
     def state_work(self, max_bond: int, meeting: int) -> float:
-        """The work that a state is expected to add."""
-        return max(0.0, self.outlook.work(max_bond, meeting) - self._paid.get(max_bond, 0.0))
+        """The part of that which is not yet paid."""
+        return max(0.0, self.whole_state_work(max_bond, meeting) - self._paid.get(max_bond, 0.0))
+
+    def state_bytes(self, max_bond: int, meeting: int) -> float:
+        """The least memory that a state is expected to take."""
+        return 8 * min(self._share, 1.0) * float(self.outlook.entries(max_bond, meeting).sum())
 
     def term_work(self, max_bond: int, meeting: int) -> float:
         """The expected work of reading one term among many."""
@@ -57,6 +66,8 @@ class Meeting:
         paid = self._paid.get(max_bond, 0.0)
         limits = Limits(max_bond, self._loose, paid + work, most_loss)
         network = evolved(self._schedule, tail.meeting, limits, control)
+        if not paid and network.work and network.loss <= most_loss:
+            self._share = network.work / self.outlook.work(max_bond, tail.meeting)
         self._paid[max_bond] = max(paid, network.work)
         self.work += self._paid[max_bond] - paid
         self.work += 10 * costs.MICROSECOND * len(network.tensors) + 0.2 * network.num_entries

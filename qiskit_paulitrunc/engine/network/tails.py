@@ -46,6 +46,20 @@ class Tail(NamedTuple):
     lost_squares: np.ndarray
     least_errors: np.ndarray
 
+    def blind_errors(self) -> np.ndarray:
+        """For each observable, ``lost`` if it has kept too few small terms to judge that by.
+
+        Under many controls, a value can be made of very many terms of the threshold's size, all of
+        which are dropped. Their squares add up to nothing.
+        """
+        sizes = np.abs(self.products.coeffs)
+        small = self.sums(sizes * (sizes < 16 * self.truncation.min_abs_coeff))
+        return self.lost * (self.lost > 30 * small)
+
+    def counts(self) -> np.ndarray:
+        """The number of each observable's terms."""
+        return np.bincount(self.owners, minlength=len(self.lost))
+
     def sums(self, values: np.ndarray) -> np.ndarray:
         """For each observable, the sum of one value for each term."""
         return np.bincount(self.owners, values, len(self.lost))

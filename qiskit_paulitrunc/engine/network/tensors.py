@@ -101,6 +101,11 @@ class Network:
         """The largest bond."""
         return max(map(len, self.weights), default=1)
 
+    @property
+    def loss(self) -> float:
+        """The most squared weight that one bond has lost."""
+        return float(self.discarded.max(initial=0))
+
     def turn(self, sites: np.ndarray, matrices: np.ndarray) -> None:
         """Apply one-qubit gates to distinct sites."""
         self.waiting[sites] = matrices @ self.waiting[sites]

@@ -57,6 +57,12 @@ class Timeline:
         gates = fused_gates(ops, start, control)
         self.levels = _levels(_light_cone(control.watched(reversed(gates)), axes), control)
 
+    def share_before(self, meeting: int) -> float:
+        """The share of the operations between qubits that is in the first ``meeting`` levels."""
+        counts = [len(level.pairs) for level in self.levels]
+        total = sum(counts) + sum(len(op.qubits) > 1 for op in self.rest)
+        return sum(counts[:meeting]) / total if total else 1.0
+
     def tail(self, meeting: int) -> tuple[Program, dict[int, Spinor]]:
         """What follows the first ``meeting`` levels.
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from qiskit_paulitrunc.compile.compiler import compile_circuit
 from qiskit_paulitrunc.engine.control import Control
@@ -12,6 +13,18 @@ from qiskit_paulitrunc.engine.planner import PlanCache, Planner
 from qiskit_paulitrunc.engine.problem import Binding, Problem
 from qiskit_paulitrunc.engine.projectors import Products
 from qiskit_paulitrunc.engine.truncation import Budget, Truncation
+from qiskit_paulitrunc.heavy_hex import eagle
+
+EAGLE = [(a, b) for a, b in eagle() if a < b]
+
+
+def ising(edges, coupling, kick, steps):
+    circuit = QuantumCircuit(max(map(max, edges)) + 1)
+    for _ in range(steps):
+        circuit.rx(kick, circuit.qubits)
+        for a, b in edges:
+            circuit.rzz(coupling, a, b)
+    return circuit
 
 
 def problems_for(circuit, observables, values=(), state=None):

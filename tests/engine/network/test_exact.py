@@ -23,11 +23,8 @@ from qiskit_paulitrunc.engine.projectors import Products
 from qiskit_paulitrunc.engine.states.product import ProductState
 from qiskit_paulitrunc.engine.truncation import Budget, Truncation
 
+from ...models import pauli
 from .climbing import problems_for, rungs, solve
-
-
-def pauli(label, qubits, width):
-    return SparsePauliOp.from_sparse_list([(label, qubits, 1.0)], width)
 
 
 def random_sum(width, seed):
