@@ -1,8 +1,11 @@
 """How well ``stds`` describes the true error: ``python benchmarks/accuracy.py [--data FOLDER]``.
 
 Every circuit with an exact answer is run under each setting. Cases where nothing was lost, or
-where both the error and ``stds`` are rounding, are left out. A family is calibrated if the error
-is at most 3 stds in 90% of its cases, and the median of stds/error is at most 10.
+where both the error and ``stds`` are rounding, are left out. The automatic mode keeps to Pauli
+propagation, since a state vector would be exact. ``fit_errors.py`` has seen none of these circuits.
+
+The targets: at least 97% of errors within 3 stds, in each family and under each kind of setting;
+none beyond 10 stds without a warning; and a median of stds/error of at most 5 in each family.
 """
 
 from __future__ import annotations
@@ -18,8 +21,6 @@ from kim2023_data import SOURCE, load_exact
 
 from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex
 
-#: The factors in the package's error estimate were fitted on these families, with other seeds.
-TUNED = ("random", "Trotter", "trained VQE", "Fourier", "127 qubits")
 SETTINGS = {
     "max_weight": (3, 4, 5),
     "min_abs_coeff": (4e-3, 1e-3, 3e-4),
@@ -27,7 +28,9 @@ SETTINGS = {
     "default_precision": (1e-2, 3e-3),
 }
 #: The search for a precision is cut short, so that hard cases end soon, with a warning.
-MEMORY_MB = dict.fromkeys(SETTINGS, 2000) | {"default_precision": 200}
+MEMORY_MB = dict.fromkeys(SETTINGS, 2000) | {"default_precision": 40}
+#: The exact values are good to this.
+ROUNDING = 1e-9
 
 
 def published_cases(folder: Path) -> Iterator[Case]:
@@ -38,7 +41,7 @@ def published_cases(folder: Path) -> Iterator[Case]:
 
 
 def measure(family: Iterable[Case]) -> dict[str, np.ndarray]:
-    """For each kind of setting, rows of the error, stds and error_bounds."""
+    """For each kind of setting, rows of the error, stds, error_bounds and whether it warned."""
     rows: dict[str, list] = {name: [] for name in SETTINGS}
     for circuit, observable, exact in family:
         weight = (observable.paulis.x | observable.paulis.z).sum(axis=1).max()
@@ -46,20 +49,20 @@ def measure(family: Iterable[Case]) -> dict[str, np.ndarray]:
             for value in values:
                 if name == "max_weight" and value < weight:
                     continue
-                estimator = PauliTruncEstimator(**{name: value}, max_memory_mb=MEMORY_MB[name])
-                data = estimator.run([(circuit, observable)]).result()[0].data
+                options = {name: value, "max_memory_mb": MEMORY_MB[name], "method": "pauli"}
+                with warnings.catch_warnings(record=True) as warned:
+                    warnings.simplefilter("always")
+                    pub = (circuit, observable)
+                    data = PauliTruncEstimator(**options).run([pub]).result()[0].data
                 error = abs(data.evs - exact)
-                if data.error_bounds and max(error, data.stds) > 1e-12:
-                    rows[name].append((error, data.stds, data.error_bounds))
-    return {name: np.reshape(found, (-1, 3)) for name, found in rows.items()}
+                if data.error_bounds and max(error, data.stds) > ROUNDING:
+                    rows[name].append((error, data.stds, data.error_bounds, bool(warned)))
+    return {name: np.reshape(found, (-1, 4)) for name, found in rows.items()}
 
 
-def summary(rows: np.ndarray) -> str:
-    if not len(rows):
-        return "none"
-    error, std, _ = rows.T
-    ratio = np.median(std / np.maximum(error, 1e-16))
-    return f"{np.mean(error <= 3 * std):.0%}, {ratio:.1f}"
+def covered(rows: np.ndarray) -> str:
+    """The share of errors within 3 stds."""
+    return f"{np.mean(rows[:, 0] <= 3 * rows[:, 1] + ROUNDING):.0%}" if len(rows) else "exact"
 
 
 def main() -> None:
@@ -68,19 +71,19 @@ def main() -> None:
     parser.add_argument("--circuits", type=int, default=8, help="in each family")
     parser.add_argument("--seed", type=int, default=2)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "The precision .* was not reached")
     families = {name: cases(name, arguments.circuits, arguments.seed) for name in FAMILIES}
     if arguments.data:
         families["127 qubits"] = published_cases(arguments.data)
-    print("Each cell: the share of errors within 3 stds, and the median of stds/error.\n")
-    print("| family | tuned on | cases | all |", " | ".join(SETTINGS), "| bounds held |")
-    print("|---" * (5 + len(SETTINGS)) + "|")
+    titles = ["family", "cases", *(f"within 3 `stds`: `{name}`" for name in SETTINGS)]
+    titles += ["largest error / `stds`, unwarned", "median `stds` / error", "bounds held"]
+    print("|", " | ".join(titles), "|\n|---" + "|--:" * (len(titles) - 1) + "|")
     for name, family in families.items():
         by_setting = measure(family)
-        every = np.concatenate(list(by_setting.values()))
-        held = np.mean(every[:, 0] <= every[:, 2] + 1e-10)
-        cells = [name, "yes" if name in TUNED else "no", len(every), summary(every)]
-        cells += [*map(summary, by_setting.values()), f"{held:.0%}"]
+        error, std, bound, warned = np.concatenate(list(by_setting.values())).T
+        ratios = error / (std + ROUNDING)
+        cells = [name, len(error), *map(covered, by_setting.values())]
+        cells += [f"{ratios[warned == 0].max():.1f}", f"{1 / np.median(ratios):.1f}"]
+        cells.append(f"{np.mean(error <= bound + ROUNDING):.0%}")
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 

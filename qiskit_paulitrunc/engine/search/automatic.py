@@ -17,8 +17,7 @@ import numpy as np
 from .. import engines
 from ..control import Control, OverBudget
 from ..problem import Problem
-from ..protocol import Forecast, Ladder
-from ..truncation import Budget, Estimate, Truncation
+from ..truncation import Estimate, Truncation
 from . import exact, refinement, traits
 from .errors import NUM_RUNGS
 from .race import Runner, merged, next_runner, reconciled
@@ -75,8 +74,11 @@ def gradient(problem: Problem, goal: Goal, control: Control) -> tuple[np.ndarray
     chosen = finish(problem, goal, _first_hint(1, goal), control)
     engine = next(engine for engine in engines.ENGINES if engine.name == chosen.engine)
     if engine.moves_state:
+        parts = problem.groups if chosen.truncation.by_groups else [problem]
         with suppress(OverBudget):  # a gradient takes more memory than a value
-            return engine.gradient(problem, chosen.truncation, control), chosen
+            return np.sum(
+                [engine.gradient(each, Truncation(), control) for each in parts], 0
+            ), chosen
         return gradient(problem, goal._replace(moves_state=False), control)
     chosen = chosen._replace(details=(("gradient_by", "pauli"),))
     return engines.gradient(problem.expanded(control), chosen.truncation, control), chosen
@@ -141,7 +143,9 @@ def _search(
     # A race to the precision.
     runners = _state_runners(problems, goal, control) if goal.moves_state else []
     if offer:
-        runners.append(Runner(_OfferLadder(offer), range(count)))
+        runners.append(Runner(exact.OfferLadder(offer), range(count)))
+    if goal.moves_state and exact.GroupLadder.suits(problems):
+        runners.append(Runner(exact.GroupLadder(problems), range(count), is_untried=True))
     pauli = None
     if pilot:
         start = _scaled(hint.start, pilot, 1) if hint.start else None
@@ -207,7 +211,7 @@ def _state_runners(problems: Sequence[Problem], goal: Goal, control: Control) ->
     ladders = (
         each.ladder(problems, goal.precision, goal.given, control) for each in engines.ENGINES
     )
-    return [Runner(ladder, range(len(problems))) for ladder in ladders if ladder]
+    return [Runner(ladder, range(len(problems)), is_untried=True) for ladder in ladders if ladder]
 
 
 def _exact_on_ladder(
@@ -262,18 +266,3 @@ def _scaled(truncation: Truncation, problem: Problem, power: int) -> Truncation:
 def _constant(problem: Problem, error: float) -> Estimate:
     """The estimate that knows only the coefficient of the identity."""
     return Estimate(problem.constant, error, error, 0, Truncation(0 if error else None), "sparse")
-
-
-class _OfferLadder(Ladder):
-    """An exact run that is too dear to take at once, as a ladder of one rung."""
-
-    def __init__(self, offer: exact.Offer) -> None:
-        self.estimates, self._offer = [], offer
-
-    def forecast(self) -> Forecast:
-        work = math.inf if self.estimates else self._offer.work
-        return Forecast(work, work)
-
-    def climb(self, control: Control, budget: Budget) -> float:
-        self.estimates = self._offer.run(control)
-        return self._offer.work

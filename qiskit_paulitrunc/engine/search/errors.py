@@ -51,17 +51,21 @@ class WeightSigns(NamedTuple):
     """Signs of the error of ``v_0`` under ``max_weight``, if the circuit's angles are random.
 
     Attributes:
-        change: ``max(|v_0 - v_1|, ‖parts_0 - parts_1‖)``.
-        spread: The dropped 2-norm, over the fourth root of the number of terms kept.
+        change: ``max(|v_0 - v_1|, ‖parts_0 - parts_1‖)``, less once under a quarter of the
+            observable's squares are dropped.
+        spread: The dropped 2-norm, over the fourth root of the number of terms kept, if
+            the blocks scramble.
+        thin_spread: The same if they do not, where a few heavy terms can matter much.
     """
 
     change: float
     spread: float
+    thin_spread: float
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.9, 0.6, 0.25, 0.3, 0.15, 2.0, 0.55)
-WEIGHT_FACTORS = WeightSigns(1.5, 0.2)
+COEFFICIENT_FACTORS = CoefficientSigns(0.99, 0.59, 0.3, 0.079, 0.23, 3.3, 0.61)
+WEIGHT_FACTORS = WeightSigns(0.76, 0.56, 1.6)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.
 _LEAST_RECOVERY = 0.05
@@ -100,7 +104,9 @@ def weight_signs(problem: Problem, rungs: Sequence[Outcome]) -> WeightSigns:
     # An engine may stop counting its loss once that is past the trivial bound.
     lost = run.lost_squares if run.lost < 2 * problem.norm else problem.squares
     change = max(abs(run.value - coarse.value), _norm(run.parts - coarse.parts))
-    return WeightSigns(change * _fall(lost, 0.25 * problem.squares), _random_spread(lost, run))
+    spread, scrambles = _random_spread(lost, run), traits.scrambles(problem.binding)
+    change *= _fall(lost, problem.squares / 4)
+    return WeightSigns(change, spread * scrambles, spread * (not scrambles))
 
 
 def summarise(

@@ -11,7 +11,8 @@ from .. import engines
 from ..control import Control, OverBudget
 from ..planner import FEW_QUBITS
 from ..problem import Problem
-from ..protocol import Engine
+from ..protocol import Engine, Forecast, Ladder
+from ..side_by_side import for_each
 from ..truncation import Budget, Estimate, Truncation
 from .errors import summarise
 
@@ -24,6 +25,8 @@ _NARROW_QUBITS = 11
 _CHEAP_TERMS, _LEEWAY = 2**13, 256
 #: Up to this many qubits, an exact run is quick on any engine.
 _TINY_QUBITS = 5
+#: The work of finding one group's light cone and its cost, beside that for each operation.
+_OFFER_WORK, _OFFER_WORK_PER_OP = 3e4, 20
 
 
 class Offer(NamedTuple):
@@ -82,3 +85,75 @@ def by_paulis(
         _logger.debug("The exact value is past %s.", budget)
         return None
     return summarise(problem, truncation, [run]), run.work
+
+
+class OfferLadder(Ladder):
+    """An offer that is too dear to take at once, as a ladder of one rung."""
+
+    def __init__(self, offer: Offer) -> None:
+        self.estimates, self._offer = [], offer
+
+    def forecast(self) -> Forecast:
+        """The offer's work."""
+        work = math.inf if self.estimates else self._offer.work
+        return Forecast(work, work)
+
+    def climb(self, control: Control, budget: Budget) -> float:
+        """Take the offer."""
+        self.estimates = self._offer.run(control)
+        return self._offer.work
+
+
+class GroupLadder(Ladder):
+    """Exact values from one small state for each group of terms, in that group's light cone.
+
+    Its first rung gathers the offers, and its second takes them.
+    """
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self.estimates, self._problems = [], problems
+        self._offers: list[Offer] = []
+        each = _OFFER_WORK + _OFFER_WORK_PER_OP * len(problems[0].binding.planner.program.ops)
+        self._work = each * sum(len(problem.weights) for problem in problems)
+
+    @staticmethod
+    def suits(problems: Sequence[Problem]) -> bool:
+        """Whether the problems are Pauli strings, and more than one."""
+        several = len(problems) > 1 or len(problems[0].weights) > 1
+        return several and not any(problem.products for problem in problems)
+
+    def forecast(self) -> Forecast:
+        """The work of gathering the offers, and then of taking them."""
+        return Forecast(self._work, self._work)
+
+    def climb(self, control: Control, budget: Budget) -> float:
+        """Gather the offers, or take them."""
+        work, self._work = self._work, math.inf
+        if self._offers:
+            self.estimates = self._take(control)
+            return work
+        groups = [group for problem in self._problems for group in problem.groups]
+        # The middle group is likely to have a wide cone, and so to end a hopeless try at once.
+        for group in (groups[len(groups) // 2], *groups):
+            control.check()
+            if (offer := state_offer([group], control)) is None:
+                return work * (len(self._offers) + 1) / len(groups)
+            self._offers.append(offer)
+        del self._offers[0]
+        self._work = sum(offer.work for offer in self._offers)
+        return work
+
+    def _take(self, control: Control) -> list[Estimate]:
+        def is_small(found: Estimate) -> bool:
+            return engines.leaves_threads_idle(found.engine, found.peak_terms)
+
+        parts = iter(
+            for_each(lambda offer, own: offer.run(own)[0], self._offers, is_small, control)
+        )
+        estimates = []
+        for problem in self._problems:
+            own = [next(parts) for _ in problem.groups]
+            value = problem.constant + sum(part.value for part in own)
+            largest = max(own, key=lambda part: part.peak_terms)
+            estimates.append(largest._replace(value=value, truncation=Truncation(by_groups=True)))
+        return estimates

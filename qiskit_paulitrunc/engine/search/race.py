@@ -18,6 +18,8 @@ _logger = logging.getLogger(__name__)
 _OVERRUN = 1.5
 #: Forecasts can be wrong, so a method that is behind may still spend this share of the leader's.
 _HEDGE = 0.04
+#: A method that has no forecast until it has run is tried once that costs this share of the others'.
+_PROBE = 0.5
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Runner:
     Attributes:
         places: The index among the race's problems of each of the ladder's.
         copies: How many times its work would be needed to serve all the problems.
+        is_untried: Whether its forecast says nothing of the work after its first rung.
         spent: The work so far.
         limit: The resource that it has run out of, if any.
     """
@@ -34,6 +37,7 @@ class Runner:
     ladder: Ladder
     places: Sequence[int]
     copies: float = 1.0
+    is_untried: bool = False
     spent: float = 0.0
     limit: str | None = None
 
@@ -46,7 +50,7 @@ class Runner:
             self.limit, taken = error.resource, min(expected, work)
         except MemoryError:
             self.limit, taken = "memory", min(expected, work)
-        self.spent += taken
+        self.spent, self.is_untried = self.spent + taken, False
         return taken
 
     def worst_std(self) -> float:
@@ -67,7 +71,7 @@ def reconciled(opinions: Sequence[Estimate]) -> Estimate:
     """The most precise of some estimates of one value, with a ``std`` that covers the others."""
     best = min(opinions, key=lambda estimate: estimate.std)
     for other in opinions:
-        best = contradicted(best, other.value, other.std)
+        best = contradicted(best, other.value, 1.5 * other.std)
     return best
 
 
@@ -79,6 +83,12 @@ def next_runner(runners: Sequence[Runner], precision: float, work: float) -> Run
         if runner.limit is None and runner.copies * forecast.next_work <= _OVERRUN * work:
             able.append((runner, Forecast(*(runner.copies * each for each in forecast))))
     _logger.debug("Forecasts: %s", [(type(each.ladder).__name__, own) for each, own in able])
+    untried = sorted((pair for pair in able if pair[0].is_untried), key=lambda pair: pair[1])
+    able = [pair for pair in able if not pair[0].is_untried]
+    hopeful = [pair for pair in able if pair[1].total_work < math.inf] or able
+    committed = min((runner.spent + own.next_work for runner, own in hopeful), default=math.inf)
+    if untried and untried[0][1].next_work <= _PROBE * committed:
+        return untried[0][0]
     if len(able) < 2:
         return able[0][0] if able else None
     if any(runner.worst_std() <= precision for runner in runners):

@@ -136,7 +136,11 @@ class PauliLadder(Ladder):
         if not rungs:
             return
         growth = max(rungs[0].work / max(rungs[1].work, 1e3), 1.0) if len(rungs) > 1 else 4.0
-        excess = min(max(1.2 * estimate.std / (self.target or NOTHING), 1.2), 1e30)
+        std = estimate.std
+        if len(rungs) >= NUM_RUNGS and std <= self._stds[0]:
+            # The oldest rung drops out of the next estimate, and its share of the error with it.
+            std = summarise(self._problem, last, [*rungs[:2], rungs[1]], self._corrects).std
+        excess = min(max(1.2 * std / (self.target or NOTHING), 1.2), 1e30)
         if len(rungs) < NUM_RUNGS:
             excess = 1.2
         if last.max_weight is not None:  # each weight about halves the error

@@ -35,6 +35,12 @@ class _Gates(NamedTuple):
 
 def scrambles(binding: Binding) -> bool:
     """Whether the angles look random, and each block spreads a string over many others."""
+    if "scrambles" not in binding.traits:
+        binding.traits["scrambles"] = _scrambles(binding)
+    return binding.traits["scrambles"]
+
+
+def _scrambles(binding: Binding) -> bool:
     planner = binding.planner
     if not planner.turns_widely() or not has_random_angles(binding) or not planner.chain():
         return False
