@@ -1,7 +1,7 @@
 """Fit the factors of ``engine/search/errors.py``: ``python benchmarks/fit_errors.py``.
 
-Each circuit of the calibration families, at a seed that ``accuracy.py`` does not use, is run at many
-truncations. With ``z = error / stds``, the factors minimise the mean over the families of
+Each circuit of the calibration families, at a seed that ``accuracy.py`` does not use, is run at
+many truncations. With ``z = error / stds``, the factors minimise the mean over the families of
 ``-log z + 10 max(0, log z)²``: caution costs little, and too small a ``stds`` costs much.
 """
 
