@@ -1,103 +1,122 @@
-"""The bytes that would cross between workers if one operator were sharded by its buckets.
+"""One operator across Dask workers: speed against local threads, memory and bytes moved.
 
-``python sharding.py [--windows] [WORKLOAD ...]`` watches real runs of the sparse engine. Bucket
-``b`` belongs to worker ``b % N``. A window's hash is the same for a term and for all that it turns
-into, so the hashes before and after a step give each term's sender and receiver.
+``python sharding.py [speed] [memory]`` starts its own clusters on 127.0.0.1. It needs Linux, two
+cores and 4 GB, and exits with an error if a target is missed.
 """
 
 from __future__ import annotations
 
 import argparse
-from collections import defaultdict
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
-from unittest.mock import patch
 
-import numpy as np
-from workloads import WORKLOADS
+from distributed import Client, LocalCluster
+from measure import _reset_peak, _status_mb
+from workloads import kicked_ising, pauli
 
 from qiskit_paulitrunc import PauliTruncEstimator
-from qiskit_paulitrunc.engine.sparse import sweep
-from qiskit_paulitrunc.engine.sparse.pages import SHARE_TERMS, Partition, Pool, Store
+from qiskit_paulitrunc.engine.sparse import sharded
 
-WORKERS = (2, 8, 32)
-SPARSE_WORKLOADS = ("heavy-hex-k5", "kicked-ising", "tilted-ising")
-
-
-class Exchange(NamedTuple):
-    """One regrouping of the terms. The arrays have an entry for each number of workers."""
-
-    kind: str
-    held_bytes: int
-    moved_bytes: np.ndarray
-    fullest_bytes: np.ndarray
+PUB = (kicked_ising(0.8, 9), pauli("Z", [62], 127))
+#: A threshold that keeps over ten million terms, and one that only loads the kernels.
+THRESHOLD, WARM_UP = 4.3e-5, 3e-4
+#: A term on up to 128 qubits: four words of key, and a coefficient.
+TERM_BYTES = 40
+MOST_SLOWDOWN, MOST_OVERSHOOT = 1.5, 1.25
+#: What is projected, and each machine's cores and bytes a second in either direction (25 Gbit/s).
+TERMS, MACHINES, CORES, BANDWIDTH = 1e10, 32, 16, 25e9 / 8
 
 
-def buckets_of(keys: np.ndarray, partition: Partition) -> np.ndarray:
-    hashes = np.zeros(len(keys), dtype=np.int32)
-    for entries, column in zip(partition.table, keys.view(np.uint8).T, strict=True):
-        hashes ^= entries[column]
-    return hashes % partition.num_buckets
+class Run(NamedTuple):
+    value: float
+    terms: int
+    seconds: float
+    moves: list[dict[str, int]]
+
+    @property
+    def moved(self) -> int:
+        return sum(move["moved"] for move in self.moves)
 
 
-def exchange(kind: str, pool: Pool, before: Partition, store: Store) -> Exchange:
-    moved, row_bytes = np.zeros(len(WORKERS)), 8 * (pool.width + 1)
-    for share in store.shares(SHARE_TERMS):
-        keys = pool.read(store, share, free=False).keys
-        old, new = buckets_of(keys, before), buckets_of(keys, store.partition)
-        moved += [np.count_nonzero(old % n != new % n) for n in WORKERS]
-    sizes = store.sizes()
-    fullest = np.array([np.bincount(np.arange(len(sizes)) % n, sizes).max() for n in WORKERS])
-    return Exchange(kind, row_bytes * store.count(), row_bytes * moved, row_bytes * fullest)
+def run(threshold: float, **options: object) -> Run:
+    moves: list[dict[str, int]] = []
+    logger = logging.getLogger(sharded.__name__)
+    logger.setLevel(logging.DEBUG)
+    logger.filters = [lambda record: moves.append(record.args)]
+    estimator = PauliTruncEstimator(min_abs_coeff=threshold, progress=False, **options)
+    start = time.perf_counter()
+    (result,) = estimator.run([PUB]).result()
+    seconds = time.perf_counter() - start
+    return Run(float(result.data.evs), int(result.metadata["peak_terms"]), seconds, moves)
 
 
-def exchanges(name: str) -> list[Exchange]:
-    """Those of a workload's main sweep. Steps within a single bucket have none."""
-    by_sweep: dict[Pool, list[Exchange]] = defaultdict(list)
-    run_step, sort = sweep.run_step, Pool.sort
+@contextmanager
+def workers(count: int) -> Iterator[Client]:
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        run(WARM_UP / 2, executor=client, shard=True)
+        yield client
 
-    def watched_step(ops, step, source, result, pool, *rest):
-        outcome = run_step(ops, step, source, result, pool, *rest)
-        if source.partition.num_buckets > 1:
-            by_sweep[pool].append(exchange("window", pool, source.partition, result))
-        return outcome
 
-    def watched_sort(pool, store, partition):
-        before = store.partition
-        sort(pool, store, partition)
-        by_sweep[pool].append(exchange("re-sort", pool, before, store))
-
-    work = WORKLOADS[name]()
-    estimator = PauliTruncEstimator(
-        max_weight=work.max_weight, min_abs_coeff=work.min_abs_coeff or None, progress=False
+def speed(local: Run, threshold: float) -> bool:
+    with workers(2) as client:
+        spread = run(threshold, executor=client, shard=True)
+    ratio, rounds = spread.seconds / local.seconds, sum(move["rounds"] for move in spread.moves)
+    print(
+        f"two workers: {spread.seconds:.1f} s, {ratio:.2f} times as long (target {MOST_SLOWDOWN}); "
+        f"the value differs by {abs(spread.value - local.value):.0e}; "
+        f"{spread.moved / 2**20:,.0f} MiB moved in {len(spread.moves)} exchanges of {rounds} rounds"
     )
-    with patch.object(sweep, "run_step", watched_step), patch.object(Pool, "sort", watched_sort):
-        estimator.run([(work.circuit, work.observable)]).result()
-    return max(by_sweep.values(), key=lambda found: sum(each.held_bytes for each in found))
+    project(spread)
+    return ratio <= MOST_SLOWDOWN and abs(spread.value - local.value) < 1e-12
 
 
-def megabytes(sizes: np.ndarray | float) -> str:
-    return " / ".join(f"{size / 2**20:,.1f}" for size in np.atleast_1d(sizes))
+def project(two: Run) -> None:
+    """Work and bytes go as the terms. Of N workers, each sends a share 1 - 1/N of its results."""
+    factor = TERMS / two.terms
+    computing = 2 * two.seconds * factor / (MACHINES * CORES)
+    sent = 2 * two.moved * factor * (1 - 1 / MACHINES) / MACHINES
+    print(
+        f"PROJECTION for {TERMS:.0e} terms on {MACHINES} machines of {CORES} cores: each holds "
+        f"{TERMS * TERM_BYTES / MACHINES / 1e9:.1f} GB, computes for {computing:.0f} s, and sends "
+        f"{sent / 1e9:.0f} GB in {sent / BANDWIDTH:.0f} s at {8e-9 * BANDWIDTH:.0f} Gbit/s"
+    )
 
 
-def describe(name: str, found: list[Exchange], by_window: bool) -> None:
-    moved = np.array([each.moved_bytes for each in found])
-    largest = max(found, key=lambda each: each.held_bytes)
-    windows = sum(each.kind == "window" for each in found)
-    print(f"{name}: {windows} windows, {len(found) - windows} re-sorts; MB for N = {WORKERS}")
-    print(f"  held at the peak       {megabytes(largest.held_bytes)}")
-    print(f"  on the fullest worker  {megabytes(largest.fullest_bytes)}")
-    print(f"  moved, mean exchange   {megabytes(moved.mean(axis=0))}")
-    print(f"  moved, largest         {megabytes(moved.max(axis=0))}")
-    print(f"  moved in all           {megabytes(moved.sum(axis=0))}")
-    for each in found if by_window else ():
-        held, sent = megabytes(each.held_bytes), megabytes(each.moved_bytes)
-        print(f"  {each.kind}: holds {held}, moves {sent}")
+def memory(local: Run, threshold: float) -> bool:
+    limit = local.terms * TERM_BYTES / 3 / 2**20
+    with workers(4) as client:
+        client.upload_file(sys.modules["measure"].__file__)
+        levels, own_level = client.run(_reset_peak), _reset_peak()
+        spread = run(threshold, executor=client, shard=True, max_memory_mb=limit)
+        peaks = [peak - levels[name] for name, peak in client.run(_status_mb, "VmHWM").items()]
+        own_peak = _status_mb("VmHWM") - own_level
+    print(
+        f"four workers, limited to {limit:.0f} MiB each: they grew by "
+        f"{', '.join(f'{peak:.0f}' for peak in peaks)} MiB (target {MOST_OVERSHOOT * limit:.0f}), "
+        f"and the client by {own_peak:.0f}; {spread.seconds:.1f} s; the value differs by "
+        f"{abs(spread.value - local.value):.0e}; {spread.moved / 2**20:,.0f} MiB moved"
+    )
+    return max(peaks) <= MOST_OVERSHOOT * limit and abs(spread.value - local.value) < 1e-12
 
 
 if __name__ == "__main__":
+    checks = {"speed": speed, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=SPARSE_WORKLOADS)
-    parser.add_argument("--windows", action="store_true", help="also list every exchange")
+    parser.add_argument("checks", nargs="*", default=list(checks), help=" or ".join(checks))
+    parser.add_argument("--threshold", type=float, default=THRESHOLD)
     arguments = parser.parse_args()
-    for workload in arguments.workloads:
-        describe(workload, exchanges(workload), arguments.windows)
+    run(WARM_UP)
+    here = run(arguments.threshold, num_threads=2)
+    size = here.terms * TERM_BYTES / 2**20
+    print(f"two local threads: {here.seconds:.1f} s for {here.terms:,} terms ({size:,.0f} MiB)")
+    met = [checks[name](here, arguments.threshold) for name in arguments.checks]
+    sys.exit(0 if all(met) else "A target was missed.")

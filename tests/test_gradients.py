@@ -227,3 +227,32 @@ def test_zero_angles_do_not_move_the_cuts_of_max_terms(seed, splitting):
         differences(circuit, observable, values, 1e-7, max_terms=100)[values != 0],
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-110, 1e60, 1e200])
+@pytest.mark.parametrize("options", [{"max_weight": 2}, {"min_abs_coeff": 0.01}, {"max_terms": 20}])
+def test_a_gradient_scales_with_its_observable(scale, options, engine):
+    circuit, observable = efficient_su2(5, reps=2), local_observable(5, 1)
+    values = np.random.default_rng(1).normal(size=circuit.num_parameters)
+    values[::3] = 0  # terms that are zero, but have a derivative
+    expected = gradient(circuit, observable, values, **options)
+    assert np.abs(expected).max() > 0.01
+    if "min_abs_coeff" in options:
+        options = {"min_abs_coeff": scale * options["min_abs_coeff"]}
+    found = gradient(circuit, scale * observable, values, **options)
+    np.testing.assert_allclose(found / scale, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_weight": 2}, {"min_abs_coeff": 1e-280}, {"max_terms": 100}]
+)
+def test_terms_of_very_mixed_scales_each_get_their_gradient(options, engine):
+    scales = np.array([1e200, 1e95, 1.0, 1e-110, 1e-250])
+    circuit, angles = QuantumCircuit(10), ParameterVector("t", 10)
+    for pair in range(5):
+        circuit.rxx(angles[2 * pair], 2 * pair, 2 * pair + 1)
+        circuit.ryy(angles[2 * pair + 1], 2 * pair, 2 * pair + 1)
+    terms = [("Z", [2 * pair], scale) for pair, scale in enumerate(scales)]
+    found = gradient(circuit, SparsePauliOp.from_sparse_list(terms, 10), [0.9, 0.2] * 5, **options)
+    # Each pair's value is cos(a - b).
+    np.testing.assert_allclose(found, np.kron(scales, [-np.sin(0.7), np.sin(0.7)]), rtol=1e-12)

@@ -137,8 +137,8 @@ class _DaskCourier(_Courier):
             self.workers, self._counted = count_workers(self._executor), time.monotonic()
         submit = self._executor.submit
         if id(payload) not in self._payloads:
-            self._payloads[id(payload)] = submit(_Sealed, _Sealed(payload), pure=False)
-        task = (self._payloads[id(payload)], _Sealed(arguments), self._control.num_threads)
+            self._payloads[id(payload)] = submit(Sealed, Sealed(payload), pure=False)
+        task = (self._payloads[id(payload)], Sealed(arguments), self._control.num_threads)
         return submit(_run_in_dask, self._function, *task, self._job, pure=False)
 
     def recall(self, futures: list[Any]) -> None:
@@ -151,11 +151,11 @@ class _DaskCourier(_Courier):
                 self._executor.cancel(futures)
 
 
-class _Sealed:
+class Sealed:
     """Keeps Dask from searching a large value for futures."""
 
     def __init__(self, content: Any) -> None:
-        self.content: Any = content.content if isinstance(content, _Sealed) else content
+        self.content: Any = content.content if isinstance(content, Sealed) else content
 
 
 def courier_for(executor: Any, function: Function, num_threads: int) -> _Courier:
@@ -220,7 +220,7 @@ def _run_in_process(
 
 
 def _run_in_dask(
-    function: Function, payload: _Sealed, arguments: _Sealed, num_threads: int, job: str
+    function: Function, payload: Sealed, arguments: Sealed, num_threads: int, job: str
 ) -> Reply:
     from distributed import get_worker
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,32 @@ class OverBudget(Exception):
         self.resource = resource
 
 
+class Team(Protocol):
+    """The worker processes of one sweep. Each keeps one object, its *member*, between calls.
+
+    A member has a dictionary ``outbox``. What one call leaves there under ``(call, rank)``, where
+    calls count from zero, is taken to the member of that rank for the next call.
+    """
+
+    def start(self, make: Callable[[int, int, Control], Any]) -> None:
+        """Make each worker's member from its rank, the number of workers and its own control."""
+
+    def call(
+        self, method: Callable[..., T], *args: Any, routes: Iterable[tuple[int, int]] = ()
+    ) -> list[T]:
+        """Return ``method(member, call, parcels, *args)`` of each member.
+
+        ``routes`` has the sender and the receiver of each parcel that the last call left.
+        """
+
+
+class Cluster(Protocol):
+    """Workers that can share one operator."""
+
+    def run(self, sweep: Callable[[Team], T], control: Control) -> T:
+        """Return ``sweep(team)``. It is called again with a new team if a worker is lost."""
+
+
 @dataclass
 class Control:
     """The threads, memory and stop signal of one job.
@@ -33,6 +59,7 @@ class Control:
         report: Called now and then with the gates done, the gates in all and the terms held.
         count: Called with the number of values that have just been finished.
         kept: What engines keep from one pub of the job to the next, such as a forward state.
+        cluster: Where large sweeps go, if the job is sharded. ``max_bytes`` is then each worker's.
     """
 
     num_threads: int = 1
@@ -41,6 +68,7 @@ class Control:
     report: Callable[[int, int, int], None] | None = None
     count: Callable[[int], None] | None = None
     kept: dict[object, Any] = field(default_factory=dict)
+    cluster: Cluster | None = None
 
     def check(self) -> None:
         """Raise ``CancelledError`` if the run was told to stop."""

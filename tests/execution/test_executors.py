@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, Th
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator, estimate_mse
 from qiskit_paulitrunc._execution.couriers import count_workers
@@ -19,17 +19,6 @@ from qiskit_paulitrunc.gradients import PauliTruncGradient
 from tests.loads import PATIENCE, ising, scrambler, values, wait_until, z_on
 
 METHODS = [name for name in ("fork", "spawn") if name in multiprocessing.get_all_start_methods()]
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(scope="module", params=[*METHODS, "threads", "dask"])

@@ -1,3 +1,4 @@
+import contextlib
 import pickle
 import re
 import sys
@@ -142,3 +143,33 @@ def test_the_default_limit_holds_under_a_cap_on_address_space():
                 values(PauliTruncEstimator(max_weight=weight, num_threads=2), [pub])
         assert values(PauliTruncEstimator(max_weight=3), small) == pytest.approx(before)
     """)
+
+
+@pytest.mark.parametrize(
+    ("run", "options"),
+    [
+        (estimate, {"min_abs_coeff": 3e-4}),
+        (estimate, {"max_terms": 5000}),
+        (differentiate, {"min_abs_coeff": 1e-3}),
+    ],
+)
+def test_whether_a_run_fits_does_not_depend_on_the_threads(run, options):
+    def attempt(megabytes, threads):
+        with contextlib.suppress(MemoryLimitError):
+            return run(ising(7, (0.7,)), max_memory_mb=megabytes, num_threads=threads, **options)
+
+    low, high = 1, 65
+    while high - low > 0.5:
+        middle = (low + high) / 2
+        low, high = (middle, high) if attempt(middle, 1) is None else (low, middle)
+    for threads in (2, 8, 64):
+        assert attempt(low, threads) is None
+        for megabytes in (high, max(high, 30)):
+            assert attempt(megabytes, threads) == pytest.approx(attempt(1000, 1), abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*max_memory_mb")
+def test_a_search_ends_at_the_same_value_for_any_threads():
+    options = {"default_precision": 1e-9, "max_memory_mb": 12, "method": "pauli"}
+    one, many = (estimate(ising(9), num_threads=threads, **options) for threads in (1, 8))
+    assert many == pytest.approx(one, abs=1e-12)

@@ -18,6 +18,8 @@ from .plan import DensePlan
 
 #: Blocks that are less dense than this are worth dense arrays only if those are small.
 _THIN, _SMALL_ARRAY = 0.2, 4e6
+#: The most coefficients that the client of a sharded job holds. Only sparse terms can be spread.
+_MOST_ON_CLIENT = 4e6
 #: A Clifford's matrix has one entry in each column.
 _CLIFFORD = 1 / 15 + 1e-9
 #: Work that is not worth a trial of another engine.
@@ -118,7 +120,8 @@ def _plan(
         return plan, keys.nbytes + (plan.num_bytes if plan else 0)
 
     try:
-        return planner.cached(("dense", max_weight, keys.tobytes()), make, hold=True)
+        key = "dense", max_weight, keys.tobytes(), control.cluster is None
+        return planner.cached(key, make, hold=True)
     except OverBudget:  # not remembered, since the next job may have more memory
         return None
 
@@ -133,6 +136,8 @@ def _lay_out(
     roomy = chain.density >= _THIN or planner.num_active() <= FEW_QUBITS
     try:
         most = math.inf if roomy else _SMALL_ARRAY
+        if control.cluster:
+            most = min(most, _MOST_ON_CLIENT)
         return DensePlan(chain, keys, max_weight, planner.state, control, most)
     except OverBudget as error:
         if error.resource == "memory":

@@ -33,6 +33,8 @@ from .readout import fill_keys, fill_product, positions, read_product
 _UPDATES_PER_WORK = 16
 #: A block with this many coefficients is shared among threads.
 _THREADED_SIZE = 400_000
+#: The share of the memory limit that further threads may take for scratch and partial gradients.
+_THREADS_SHARE = 1 / 16
 #: Smaller blocks run in batches of about this many coefficients, between looks at the control.
 _BATCH_SIZE = 50_000_000
 #: The arrays are read and filled in pieces of about this many triples, for the same reason.
@@ -150,8 +152,12 @@ class DensePlan:
         return self.layout.size - 3 * int(self.layout.offsets[0])
 
     def threads(self, control: Control) -> int:
-        """The threads that the largest block is worth."""
-        return min(control.num_threads, 1 + int(self.sizes.max(initial=0)) // _THREADED_SIZE)
+        """The threads that the largest block is worth, and that there is room for."""
+        each = 8 * (SCRATCH_FLOATS + self._largest + 256 * len(self.blocks))
+        worth = int(self.sizes.max(initial=0)) // _THREADED_SIZE
+        return 1 + int(
+            min(control.num_threads - 1, worth, _THREADS_SHARE * control.max_bytes / each)
+        )
 
     def initial(self, coeffs: np.ndarray | float, control: Control) -> np.ndarray:
         """A new array that holds the observable."""

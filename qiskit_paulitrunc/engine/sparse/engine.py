@@ -10,6 +10,7 @@ from ..control import Control, OverBudget
 from ..problem import Problem
 from ..protocol import Cost, Engine
 from ..truncation import Budget, Outcome, Truncation
+from .cone import WIDE, Cones, order_needed
 from .lowering import NEVER, lower
 from .plan import SparsePlan
 
@@ -76,7 +77,15 @@ def plan_for(problem: Problem, truncation: Truncation, control: Control) -> Spar
         truncate_at = NEVER
 
     def make() -> tuple[SparsePlan, int]:
-        lowered = planner.for_program(
+        lowered = None
+        if program.num_qubits > WIDE:
+            cones = planner.for_program(
+                ("cones", truncate_at),
+                lambda: Cones(program, truncate_at, state.product_table, control),
+                1,
+            )
+            lowered = cones.lower(keys, truncation, control)
+        lowered = lowered or planner.for_program(
             ("lowered", truncate_at),
             lambda: lower(program, truncate_at, state.product_table, control),
             1,
@@ -85,4 +94,5 @@ def plan_for(problem: Problem, truncation: Truncation, control: Control) -> Spar
         plan = SparsePlan(lowered, keys, state, program.num_slots)
         return plan, plan.num_bytes
 
-    return planner.cached(("sparse", truncate_at, keys.tobytes()), make)
+    order = order_needed(truncation) if program.num_qubits > WIDE else None
+    return planner.cached(("sparse", truncate_at, order, keys.tobytes()), make)

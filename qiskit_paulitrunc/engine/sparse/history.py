@@ -11,6 +11,7 @@ from ..paulis import Terms, weights
 from ..program import Program
 from ..truncation import Budget, Truncation
 from .bucket import LOST
+from .cone import WIDE, Cones
 from .lowering import lower
 from .pages import SHARE_TERMS
 from .plan import SparsePlan
@@ -46,7 +47,11 @@ def trace(
     rows = [(0, len(own_weights), 0.0, np.bincount(own_weights, observable.coeffs**2))]
     light = own_weights <= (np.inf if truncation.max_weight is None else truncation.max_weight)
     heavy = float(np.abs(observable.coeffs[~light]).sum())
-    lowered = lower(program, truncate_at, None, control)
+    lowered = None
+    if program.num_qubits > WIDE:
+        cones = Cones(program, truncate_at, None, control)
+        lowered = cones.lower(observable.keys[light], truncation, control)
+    lowered = lowered or lower(program, truncate_at, None, control)
     plan = SparsePlan(lowered, observable.keys[light], None, program.num_slots)
     sweep, position = plan.start(observable.coeffs[light], angles, truncation, control, Budget())
     while not sweep.finished(position):
@@ -62,9 +67,7 @@ def trace(
     table = np.zeros((len(rows), max(1, *map(len, norms))))
     for row, by_weight in zip(table, norms, strict=True):
         row[: len(by_weight)] = by_weight
-    control.require(
-        sweep.pool.num_bytes + counts[-1] * 8 * (sweep.pool.width + 2 + observable.keys.shape[1])
-    )
+    sweep.pool.require(counts[-1] * 8 * (sweep.pool.width + 2 + observable.keys.shape[1]))
     history = History(np.array(gates_done), np.array(counts), np.array(discarded), table)
     return plan.widened(sweep.pool.read(position.store)), history
 
@@ -74,6 +77,6 @@ def _checkpoint(
 ) -> tuple[int, int, float, np.ndarray]:
     norms = np.zeros(32 * sweep.pool.width + 1)
     for share in position.store.shares(SHARE_TERMS):
-        keys, coeffs = sweep.pool.read(position.store, share, free=False)
+        keys, coeffs = sweep.pool.copy(position.store, share)
         norms += np.bincount(weights(keys), coeffs**2, len(norms))
     return gates, position.store.count(), heavy + sweep.tally[LOST], np.trim_zeros(norms, "b")

@@ -18,7 +18,7 @@ class Levels:
 
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
-        self._ready = [[0, 0, 0, 0] for _ in range(frame.num_qubits)]
+        self.ready = [[0, 0, 0, 0] for _ in range(frame.num_qubits)]
         self._block: tuple[int, ...] = ()
         self._probes: list[int] = []
 
@@ -39,7 +39,7 @@ class Levels:
             for qubit in self._block
         ]
         for qubit, row in zip(self._block, rows, strict=True):
-            self._ready[qubit] = row
+            self.ready[qubit] = row
         self._block = ()
 
     def place(self, bits: int, qubits: Sequence[int], letters: Sequence[int], floor: int) -> int:
@@ -48,7 +48,7 @@ class Levels:
             qubits, letters = self._sites(bits)
         level = max(floor, self._lowest(qubits, letters))
         for site, qubit in enumerate(qubits):
-            row = self._ready[qubit]
+            row = self.ready[qubit]
             for other in _OTHER_LETTERS[letters[site]]:
                 if row[other] <= level:
                     row[other] = level + 1
@@ -58,9 +58,9 @@ class Levels:
         """The level of an operation that commutes with nothing on its qubits."""
         qubits, level = self._block or qubits, floor
         for qubit in qubits:
-            level = max(level, *self._ready[qubit])
+            level = max(level, *self.ready[qubit])
         for qubit in qubits:
-            self._ready[qubit] = [0, level, level, level]
+            self.ready[qubit] = [0, level, level, level]
         return level
 
     def turn(self, qubits: Sequence[int], letters: Sequence[int]) -> None:
@@ -69,14 +69,14 @@ class Levels:
             return
         axis = self._lowest(qubits, letters) if len(qubits) > 1 else 0
         for site, qubit in enumerate(qubits):
-            row, (one, two) = self._ready[qubit], _OTHER_LETTERS[letters[site]]
+            row, (one, two) = self.ready[qubit], _OTHER_LETTERS[letters[site]]
             row[one], row[two] = max(row[two], axis), max(row[one], axis)
 
     def _lowest(self, qubits: Sequence[int], letters: Sequence[int]) -> int:
         level = 0
         for site, qubit in enumerate(qubits):
-            if self._ready[qubit][letters[site]] > level:
-                level = self._ready[qubit][letters[site]]
+            if self.ready[qubit][letters[site]] > level:
+                level = self.ready[qubit][letters[site]]
         return level
 
     def _sites(self, bits: int) -> tuple[tuple[int, ...], tuple[int, int]]:

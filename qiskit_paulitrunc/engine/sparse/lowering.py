@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,37 +88,51 @@ def lower(
         product: The table of a product state, which then takes the leading one-qubit gates.
         control: Polled for a stop, and for the memory limit.
     """
-    builder = _Builder(program.num_qubits, truncate_at is not None, product, control)
-    ops = fuse_one_qubit_runs(control.watched(program.ops), truncate_at)
-    if truncate_at == NEVER:
-        builder.add_gate_by_gate(ops)
-    elif truncate_at == "barriers":
-        for layer in layers(control.watched(ops), "barriers"):
-            builder.add_between_barriers(layer)
-    elif truncate_at or any(
-        len(op.qubits) == 2 and op.slot < 0 and _is_quarter_turn(op) for op in ops
-    ):
-        for layer in layers(control.watched(ops), "blocks"):
-            builder.add_block(layer)
-    else:
-        builder.add(ops)
+    builder = Builder(program.num_qubits, truncate_at, product, control)
+    builder.add_pieces(arrange(program, truncate_at, control))
     return builder.finish(len(program.ops))
 
 
-class _Builder:
+def arrange(program: Program, truncate_at: str | None, control: Control) -> list[Any]:
+    """A program in time order, as a list either of operations or of layers.
+
+    A layer with no operations is the truncation at a barrier.
+    """
+    ops = fuse_one_qubit_runs(control.watched(program.ops), truncate_at)
+    if truncate_at == "barriers":
+        pieces = []
+        for layer in layers(control.watched(ops), "barriers"):
+            pieces += [Layer([], (), True)] * layer.truncates
+            pieces += [block._replace(truncates=False) for block in layers(layer.ops, "blocks")]
+        return pieces
+    linking = (len(op.qubits) == 2 and op.slot < 0 and _is_quarter_turn(op) for op in ops)
+    if truncate_at != NEVER and (truncate_at or any(linking)):
+        return layers(control.watched(ops), "blocks")
+    return ops
+
+
+def links_frame(op: Op) -> bool:
+    """Whether an operation puts a Clifford on several qubits into a frame that takes those."""
+    if op.kind != ROTATION or op.slot >= 0 or len(op.qubits) == 1:
+        return False
+    turns, rest = split_angle(op.angle)
+    return bool(turns & 1) and abs(rest) < _NEAR_CLIFFORD
+
+
+class Builder:
     """Walks forward in time, and rewrites each operation in the frame.
 
-    Under weight truncation, whatever changes a weight keeps its place through ``_floor``.
+    Under weight truncation, whatever changes a weight keeps its place through ``floor``.
     """
 
     def __init__(
-        self, num_qubits: int, by_weight: bool, product: np.ndarray | None, control: Control
+        self, num_qubits: int, truncate_at: str | None, product: np.ndarray | None, control: Control
     ) -> None:
         self._frame = Frame(num_qubits)
-        self._by_weight = by_weight
+        self._truncate_at, self._by_weight = truncate_at, truncate_at is not None
         self._control = control
         self._levels = Levels(self._frame)
-        self._floor = self._count = 0
+        self.floor = self._count = 0
         self._entries: list[_Entry] = []
         #: The last rotation about each string, which a later one may be added to.
         self._latest: dict[int, _Entry] = {}
@@ -133,6 +147,16 @@ class _Builder:
             self._fresh = (1 << num_qubits) - 1
             along_z = np.packbits(~product[:, [X, Y]].any(axis=1), bitorder="little")
             self._along_z = int.from_bytes(along_z.tobytes(), "little") << self._frame.half
+
+    def add_pieces(self, pieces: list[Any]) -> None:
+        """Add what ``arrange`` gave, or a part of it."""
+        if self._truncate_at == NEVER:
+            self.add_gate_by_gate(pieces)
+        elif pieces and isinstance(pieces[0], Layer):
+            for layer in pieces:
+                self.add_block(layer)
+        else:
+            self.add(pieces)
 
     def add(self, ops: Iterable[Op], in_block: bool = False) -> None:
         """Add operations. Cliffords on several qubits go into the frame where that is allowed."""
@@ -158,6 +182,9 @@ class _Builder:
 
     def add_block(self, block: Layer) -> None:
         """Add one block, or one-qubit gates, and the truncation that follows going backward."""
+        if not block.ops:
+            self._entries.append(_Entry(CUT, self.floor, (0,)))
+            return
         start, self._reweighing = len(self._entries), []
         if len(block.qubits) == 2 and len(block.ops) > 1:
             self._levels.open_block(block.qubits)
@@ -177,13 +204,6 @@ class _Builder:
             # Only a term that acts on both qubits of a block can have become too heavy in it.
             both = sum(1 << qubit for qubit in block.qubits) if len(block.qubits) == 2 else 0
             self._entries.insert(start, _Entry(CUT, changing[0].level, (both,)))
-
-    def add_between_barriers(self, layer: Layer) -> None:
-        """Add a layer that barriers mark."""
-        if layer.truncates:
-            self._entries.append(_Entry(CUT, self._floor, (0,)))
-        for block in layers(layer.ops, "blocks"):
-            self.add_block(block._replace(truncates=False))
 
     def finish(self, num_gates: int) -> Lowered:
         """Sort by level and reverse."""
@@ -271,9 +291,9 @@ class _Builder:
     ) -> None:
         """Append a rotation, or add it to an equal one of its level."""
         reweighs = self._by_weight and self._frame.support(bits).bit_count() > 1
-        level = self._levels.place(bits, qubits, letters, self._floor if reweighs else 0)
+        level = self._levels.place(bits, qubits, letters, self.floor if reweighs else 0)
         if reweighs:
-            self._floor = level
+            self.floor = level
         twin = self._latest.get(bits)
         if slot < 0 and twin and twin.level == level and not reweighs:
             twin.angle += angle
@@ -312,9 +332,9 @@ class _Builder:
         images = [frame.image(op.qubits, (offset & 3, offset >> 2)) for offset in offsets]
         moving = [bits for bits, _ in images]
         reweighs = self._by_weight and bool(offsets)
-        level = self._levels.place_channel(op.qubits, self._floor if reweighs else 0)
+        level = self._levels.place_channel(op.qubits, self.floor if reweighs else 0)
         if reweighs:
-            self._floor = level
+            self.floor = level
         kind = TRANSFER_1 if len(op.qubits) == 1 else TRANSFER_2
         signs = [1] * len(probes) + [frame.sign(image) for image in images]
         entry = _Entry(kind, level, probes + moving, signs=signs, table_row=row)

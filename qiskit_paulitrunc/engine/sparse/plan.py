@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..control import Control
-from ..paulis import Terms, num_words, remap
+from ..control import Control, Team
+from ..paulis import Terms, remap
 from ..program import X, Y
 from ..states import product
 from ..states.state import State
 from ..transfer import Runs
-from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation, part_codes
+from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation
 from .bucket import ADDED, LOST, LOST_SQUARES, PEAK, WORK
 from .lowering import Lowered
-from .pages import SHARE_TERMS, Store
 from .pruning import light_cone, project
 from .ranking import Ranking
+from .reading import Reader
+from .sharded import ShardedSweep
 from .sweep import Position, Sweep
 from .windows import hash_schedule
+
+#: A gradient tells ghosts from real terms by their size. So it scales the largest coefficient to
+#: two to the first power, and takes those more than two to the second below it in another sweep.
+_LARGEST_BITS, _RANGE_BITS = 120, 300
 
 
 class SparsePlan:
@@ -42,7 +49,6 @@ class SparsePlan:
         self._targets = np.full(self._num_qubits, -1)
         self._targets[self.qubits] = np.arange(len(self.qubits))
         self._keys = self._narrowed(keys)
-        self._codes = part_codes(self.qubits)
         self._state = state
         start = None if state is None else state.product_table
         self._on_product = start is not None
@@ -76,6 +82,7 @@ class SparsePlan:
         budget: Budget,
         ghosts: bool = False,
         adds_back: bool = False,
+        team: Team | None = None,
     ) -> tuple[Sweep, Position]:
         """Set up a sweep of the observable with these coefficients."""
         initial = self._initial_marginals(slot_angles, control) if adds_back else None
@@ -86,7 +93,8 @@ class SparsePlan:
             if len(slot_angles):  # a leading rotation by zero still has a derivative
                 tilts[self._led] = np.maximum(tilts[self._led], 0.05)
             ranking = Ranking(self.schedule, angles, tilts)
-        sweep = Sweep(self._hashed, angles, truncation, ranking, control, budget, ghosts, initial)
+        settings = self._hashed, angles, truncation, ranking, control, budget, ghosts, initial
+        sweep = ShardedSweep(team, *settings) if team else Sweep(*settings)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
     def evaluate(
@@ -99,10 +107,15 @@ class SparsePlan:
     ) -> Outcome:
         """Propagate the observable, and evaluate it on the state."""
         adds_back = truncation != Truncation() and not truncation.seed
-        sweep, position = self.start(
-            coeffs, slot_angles, truncation, control, budget, adds_back=adds_back
-        )
-        parts, standard_error = self._read(sweep, sweep.finish(position), slot_angles, control)
+
+        def run(team: Team | None) -> tuple[Sweep, np.ndarray, float]:
+            sweep, position = self.start(
+                coeffs, slot_angles, truncation, control, budget, adds_back=adds_back, team=team
+            )
+            return sweep, *sweep.read(sweep.finish(position), self._reader(slot_angles))
+
+        cluster = None if truncation.max_terms else control.cluster
+        sweep, parts, standard_error = cluster.run(run, control) if cluster else run(None)
         outcome = self._outcome(sweep, parts, standard_error)
         if not (field := sweep.mean_field):
             return outcome
@@ -120,7 +133,7 @@ class SparsePlan:
     ) -> tuple[Terms, Outcome]:
         """The final terms on all the circuit's qubits, and an account that has no value yet."""
         sweep, position = self.start(coeffs, slot_angles, truncation, control, budget)
-        terms = self.widened(self._final(sweep, sweep.finish(position)))
+        terms = self.widened(self._reader(slot_angles).take(sweep.pool, sweep.finish(position)))
         return terms, self._outcome(sweep, np.zeros(NUM_PARTS), 0.0)
 
     @staticmethod
@@ -133,12 +146,38 @@ class SparsePlan:
     def gradient(
         self, coeffs: np.ndarray, slot_angles: np.ndarray, truncation: Truncation, control: Control
     ) -> np.ndarray:
-        """The gradient of the value by the slot angles, with the kept terms held fixed.
+        """The gradient of the value by the slot angles, with the kept terms held fixed."""
+        gradient, left = np.zeros(len(slot_angles)), coeffs
+        while (largest := np.abs(left).max(initial=0)) > 0:
+            bits = _LARGEST_BITS - math.frexp(largest)[1]  # powers of two change no rounding
+            with np.errstate(over="ignore", under="ignore"):
+                scaled = np.ldexp(left, bits)
+                own = truncation._replace(
+                    min_abs_coeff=min(float(np.ldexp(truncation.min_abs_coeff, bits)), 1e290)
+                )
+            small = np.abs(scaled) < 2.0 ** (_LARGEST_BITS - _RANGE_BITS)
+            scaled[small], left = 0.0, left * small
+            cuts: list[tuple[int, float]] = []
+            if own.max_terms:  # smaller terms get only the room that these leave
+                cuts, held = self._cuts(scaled, slot_angles, own, control)
+                truncation = truncation._replace(max_terms=own.max_terms - held)
+                left *= held < own.max_terms
+            gradient += np.ldexp(self._gradient(scaled, slot_angles, own, cuts, control), -bits)
+        return gradient
+
+    def _gradient(
+        self,
+        coeffs: np.ndarray,
+        slot_angles: np.ndarray,
+        truncation: Truncation,
+        cuts: list[tuple[int, float]],
+        control: Control,
+    ) -> np.ndarray:
+        """One sweep there and back.
 
         The terms before each step are checkpoints. When they fill a third of the memory, every
         other one is freed, and made again from an earlier one when the way back reaches it.
         """
-        cuts = self._cuts(coeffs, slot_angles, truncation, control) if truncation.max_terms else []
         sweep, position = self.start(
             coeffs, slot_angles, truncation, control, Budget(), ghosts=True
         )
@@ -160,7 +199,7 @@ class SparsePlan:
         while not sweep.finished(position):
             position = step_from(position)
         slopes, gradient = self._final_slopes(
-            self._final(sweep, position.store), slot_angles, control
+            self._reader(slot_angles).take(sweep.pool, position.store), slot_angles, control
         )
         by_op, target = np.zeros(sweep.num_ops), position.start
         while checkpoints:
@@ -177,10 +216,11 @@ class SparsePlan:
 
     def _cuts(
         self, coeffs: np.ndarray, slot_angles: np.ndarray, truncation: Truncation, control: Control
-    ) -> list[tuple[int, float]]:
+    ) -> tuple[list[tuple[int, float]], int]:
+        """Where a plain sweep is cut to ``max_terms``, and the most terms that it holds."""
         sweep, position = self.start(coeffs, slot_angles, truncation, control, Budget())
         sweep.finish(position)
-        return sweep.cuts
+        return sweep.cuts, int(sweep.tally[PEAK])
 
     def _narrowed(self, keys: np.ndarray) -> np.ndarray:
         return remap(keys, self._targets, len(self.qubits))
@@ -202,30 +242,10 @@ class SparsePlan:
             self._marginals = self._state.marginals(self.qubits, control)
         return self._marginals
 
-    def _final(self, sweep: Sweep, store: Store) -> Terms:
-        """All the final terms, if there is also room to read the state with them."""
-        pool = sweep.pool
-        widened = 0 if self._on_product else 2 * num_words(self._num_qubits)
-        pool.control.require(pool.num_bytes + 8 * store.count() * (pool.width + widened + 3))
-        return pool.read(store)
-
-    def _read(
-        self, sweep: Sweep, store: Store, slot_angles: np.ndarray, control: Control
-    ) -> tuple[np.ndarray, float]:
-        assert self._state is not None
-        if not self._on_product:
-            terms, parts = self._final(sweep, store), np.zeros(NUM_PARTS)
-            readout = self._state.read(self.widened(terms), control)
-            product.add_parts(*terms, readout.expectations, self._codes, parts)
-            return parts, readout.standard_error
-        table, shares = self._table(slot_angles), store.shares(SHARE_TERMS)
-
-        def read(task: int, thread: int) -> np.ndarray:
-            terms, parts = sweep.pool.read(store, shares[task], free=False), np.zeros(NUM_PARTS)
-            product.add_parts(*terms, product.expectations(terms.keys, table), self._codes, parts)
-            return parts
-
-        return sum(control.map(read, len(shares)), np.zeros(NUM_PARTS)), 0.0
+    def _reader(self, slot_angles: np.ndarray) -> Reader:
+        if self._on_product:
+            return Reader(self._table(slot_angles), None, self.qubits, self._num_qubits)
+        return Reader(None, self._state, self.qubits, self._num_qubits)
 
     def _final_slopes(
         self, terms: Terms, slot_angles: np.ndarray, control: Control

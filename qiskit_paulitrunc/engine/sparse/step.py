@@ -31,7 +31,7 @@ from .schedule import CUT, DAMP, ROTATE_CAPPED, TRANSFER_1
 #: Why ``run_buckets`` returned.
 DONE, NEEDS_PAGES, NEEDS_SLOTS, NEEDS_TAPE, STOPPED = range(5)
 #: What finding the terms costs, beside one update of a term.
-_WORK_PER_OPERATION = 4
+WORK_PER_OPERATION = 4
 
 
 class Operations(NamedTuple):
@@ -118,7 +118,7 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
     else:
         multiply_columns(bucket, string)
     count = list_hits(bucket)
-    bucket.tally[WORK] += _WORK_PER_OPERATION
+    bucket.tally[WORK] += WORK_PER_OPERATION
     if count == 0:
         return DONE
     if kind not in (DAMP, CUT) and bucket.counts[SLOTS] + branches * count > bucket.capacity:

@@ -14,10 +14,11 @@ from ..states.product import expectations
 from ..transfer import cosines_and_sines
 from ..truncation import Budget, Truncation
 from .bucket import ADDED, ADDED_SQUARES, LOST, LOST_SQUARES, PEAK, TALLY_SIZE, WORK
-from .dispatch import Overgrown, Rewind, power_of_two, run_step
+from .dispatch import Overgrown, Rewind, add_tally, power_of_two, run_step
 from .mean_field import MeanField
 from .pages import Partition, Pool, Store
 from .ranking import Ranking
+from .reading import Reader
 from .rules import SMALLEST_REAL
 from .schedule import DAMP
 from .step import Operations, Step
@@ -152,6 +153,12 @@ class Sweep:
         )
         return following
 
+    def read(self, store: Store, reader: Reader) -> tuple[np.ndarray, float]:
+        """The parts of the final terms' value, and its standard error."""
+        if reader.table is None:
+            return reader.at_once(self.pool, store)
+        return reader.in_shares(self.pool, store)
+
     def rewind(self, position: Position, end: int, slopes: Terms, gradient: np.ndarray) -> Terms:
         """Turn the derivatives by the terms after a step into those by the terms before it.
 
@@ -182,13 +189,21 @@ class Sweep:
         partition = self._single_bucket()
         if not alone and not self._truncation.max_terms:
             partition = self._partition(end, count * position.growth**2, self.num_ops)
-        result = self.pool.new_store(partition)
         step = self._step(position, end, may_end_early=alone, frees=frees)
-        end, tally = run_step(self._operations, step, source, result, self.pool, most)
-        self.tally[:PEAK] += tally[:PEAK]
-        self.tally[PEAK] = max(self.tally[PEAK], tally[PEAK])
+        result, end, tally = self._run(step, source, partition, most)
+        add_tally(self.tally, tally)
         growth = min(max(result.count() / count, position.growth**0.7), 3.0)
         return Position(result, end, growth, position.stride)
+
+    def _run(
+        self, step: Step, source: Store, partition: Partition, most: float
+    ) -> tuple[Store, int, np.ndarray]:
+        """``run_step`` into a new store, which is returned first."""
+        result = self.pool.new_store(partition)
+        return result, *run_step(self._operations, step, source, result, self.pool, most)
+
+    def _sort(self, store: Store, partition: Partition) -> None:
+        self.pool.sort(store, partition)
 
     def _advance_and_cut(self, position: Position, max_terms: int) -> Position:
         """Take one step that ends with a few times ``max_terms`` at most, and cut it back."""
@@ -278,18 +293,17 @@ class Sweep:
         """Sort the terms anew while their buckets are too few or too uneven to share out."""
         store, start = position.store, position.start
         while True:
-            sizes = store.sizes()
-            count, end = int(sizes.sum()), store.partition.end
-            if len(sizes) == 1 and count <= _SINGLE_BUCKET_TERMS:
+            count, (end, num_buckets, _) = store.count(), store.partition
+            if num_buckets == 1 and count <= _SINGLE_BUCKET_TERMS:
                 return
-            enough_buckets = len(sizes) > 1 and count <= 2 * _BUCKET_TERMS * len(sizes)
+            enough_buckets = num_buckets > 1 and count <= 2 * _BUCKET_TERMS * num_buckets
             if enough_buckets and end <= limit:
-                even = sizes.max() <= max(16 * _BUCKET_TERMS, count // 6)
+                even = store.largest() <= max(16 * _BUCKET_TERMS, count // 6)
                 if even or end - start == 1:
                     return
                 # One coset holds too many terms. A shorter window has smaller cosets.
                 limit = (start + end) // 2
-            self.pool.sort(store, self._partition(start, count * position.growth, limit))
+            self._sort(store, self._partition(start, count * position.growth, limit))
 
     def _partition(self, start: int, count: float, limit: int) -> Partition:
         """A partition for about ``count`` terms, and the window from ``start``."""
@@ -307,7 +321,7 @@ class Sweep:
         if excess <= 0:
             return terms, 0.0
         floats = (self.pool.width + 1) * (2 * len(terms.coeffs) - excess) + 2 * len(terms.coeffs)
-        self._control.require(self.pool.num_bytes + 8 * floats)
+        self.pool.require(8 * floats)
         self._control.check()
         sizes = np.abs(terms.coeffs)
         edge = np.partition(sizes, excess - 1)[excess - 1]

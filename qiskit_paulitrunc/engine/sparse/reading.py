@@ -1,0 +1,70 @@
+"""Reads the final terms of a sweep on the initial state."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Control
+from ..paulis import Terms, num_words, remap
+from ..states.product import add_parts, expectations
+from ..states.state import Readout, State
+from ..truncation import NUM_PARTS, part_codes
+from .pages import SHARE_TERMS, Pool, Store
+
+
+class Reader(NamedTuple):
+    """The state as a sweep's terms see it.
+
+    Attributes:
+        table: For a product state, its table on the sweep's qubits.
+        state: Any other state.
+        qubits: The circuit's qubit for each of the sweep's.
+        num_qubits: The circuit's width.
+    """
+
+    table: np.ndarray | None
+    state: State | None
+    qubits: np.ndarray
+    num_qubits: int
+
+    def take(self, pool: Pool, store: Store) -> Terms:
+        """All of a store's terms, if there is also room to read the state with them."""
+        pool.require(store.count() * self._term_bytes(pool))
+        return pool.read(store)
+
+    def at_once(self, pool: Pool, store: Store) -> tuple[np.ndarray, float]:
+        """The parts of a store's value, and its standard error. The store is emptied."""
+        return self._read(self.take(pool, store), pool.control)
+
+    def in_shares(self, pool: Pool, store: Store) -> tuple[np.ndarray, float]:
+        """``at_once`` in little memory, for a state that is known exactly. The store is kept.
+
+        The errors of a sampled state do not add up. One above zero says only that it is sampled.
+        """
+        shares = store.shares(SHARE_TERMS)
+        pool.require(store.largest() * self._term_bytes(pool))
+        alone = replace(pool.control, num_threads=1) if len(shares) > 1 else pool.control
+        found = pool.map(
+            lambda task, _: self._read(pool.copy(store, shares[task]), alone),
+            len(shares),
+            SHARE_TERMS * self._term_bytes(pool),
+        )
+        parts = sum((parts for parts, _ in found), np.zeros(NUM_PARTS))
+        return parts, sum((error for _, error in found), 0.0)
+
+    def _term_bytes(self, pool: Pool) -> int:
+        return pool.row_bytes + 16 * (1 + (self.table is None) * num_words(self.num_qubits))
+
+    def _read(self, terms: Terms, control: Control) -> tuple[np.ndarray, float]:
+        if self.table is not None:
+            readout = Readout(expectations(terms.keys, self.table))
+        else:
+            assert self.state is not None
+            widened = remap(terms.keys, self.qubits, self.num_qubits)
+            readout = self.state.read(Terms(widened, terms.coeffs), control)
+        parts = np.zeros(NUM_PARTS)
+        add_parts(*terms, readout.expectations, part_codes(self.qubits), parts)
+        return parts, readout.standard_error
