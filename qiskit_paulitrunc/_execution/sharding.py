@@ -124,6 +124,7 @@ class _Team:
         self._client, self._control, self._num_threads = client, control, num_threads
         self._token, self._calls = uuid.uuid4().hex, 0
         self._seats: list[Any] = []
+        self._shared: list[Any] = []
         self._running: list[Any] = []
 
     def recruit(self) -> None:
@@ -142,7 +143,8 @@ class _Team:
             self._seats = [
                 self._submit(rank, _Seat, f"{self._token}-{rank}") for rank in range(size)
             ]
-        maker, settings = self._shared(make), (size, self._num_threads, limit)
+            self._shared = [self._submit(0, Sealed, Sealed(make))]  # it leaves the client once
+        maker, settings = self._shared[0], (size, self._num_threads, limit)
         self.each(_fill, [(seat, maker, rank, *settings) for rank, seat in enumerate(self._seats)])
 
     def call(
@@ -174,13 +176,18 @@ class _Team:
 
     def close(self) -> None:
         """Stop the running tasks, and free the workers' memory."""
-        futures, self._seats, self._running = self._seats + self._running, [], []
-        if futures:
-            # A client that closes takes its tasks with it, and can fail in any way while it does.
-            with suppress(Exception):
-                if alive := sorted(set(self.addresses) & set(_workers(self._client))):
-                    self._client.run(_vacate, self._token, workers=alive, on_error="ignore")
-                self._client.cancel(futures)
+        kept, running = self._seats + self._shared, self._running
+        self._seats, self._shared, self._running = [], [], []
+        # A client that closes takes its tasks with it, and can fail in any way while it does.
+        with suppress(Exception):
+            if kept and (alive := sorted(set(self.addresses) & set(_workers(self._client)))):
+                self._client.run(_vacate, self._token, workers=alive, on_error="ignore")
+        with suppress(Exception):
+            if running:
+                self._client.cancel(running)
+            # Dask's scheduler fails if a task is cancelled while parcels still depend on it.
+            for future in kept:
+                future.release()
 
     def _gather(self) -> list[Any]:
         """Wait for the replies. Dask would wait for ever for a task whose worker is gone."""
@@ -207,11 +214,6 @@ class _Team:
         except CancelledError as error:  # not by us: our own stop was looked for above
             self._check_workers()
             raise RuntimeError("The Dask scheduler cancelled a task of this job.") from error
-
-    def _shared(self, content: Any) -> Any:
-        """A future of something large, which leaves the client only once."""
-        with explaining_closure(self._client):
-            return self._submit(0, Sealed, Sealed(content))
 
     def _submit(self, rank: int, function: Any, *args: Any, priority: int = 0) -> Any:
         worker = [self.addresses[rank]]

@@ -76,14 +76,19 @@ def test_small_values_stay_on_the_client(client):
     assert not assert_equals_local(client, ising(3))
 
 
-def test_a_killed_worker_costs_only_time(client, caplog):
-    def kill(moves):
-        if len(moves) == 2:
-            os.kill(min(client.run(os.getpid).values()), 9)
+def test_a_worker_killed_in_an_exchange_costs_only_time(client, caplog, monkeypatch):
+    call, victims = sharding._Team.call, [min(client.run(os.getpid).values())]
 
-    assert_equals_local(client, action=kill)
+    def call_after_a_kill(team, *args, routes=()):
+        if routes and victims:
+            os.kill(victims.pop(), 9)
+        return call(team, *args, routes=routes)
+
+    monkeypatch.setattr(sharding._Team, "call", call_after_a_kill)
+    assert_equals_local(client)
     assert "worker was lost" in caplog.text
     wait_until(lambda: len(client.nthreads()) == 2)
+    assert_workers_are_freed(client)
 
 
 def test_a_spilled_worker_goes_on(client, caplog):
