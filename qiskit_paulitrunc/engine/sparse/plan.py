@@ -12,7 +12,7 @@ from ..program import X, Y
 from ..states import product
 from ..states.state import State
 from ..transfer import Runs
-from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation
+from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation, part_codes
 from .bucket import ADDED, LOST, LOST_SQUARES, PEAK, WORK
 from .lowering import Lowered
 from .pruning import light_cone, project
@@ -49,6 +49,7 @@ class SparsePlan:
         self._targets = np.full(self._num_qubits, -1)
         self._targets[self.qubits] = np.arange(len(self.qubits))
         self._keys = self._narrowed(keys)
+        self._codes = part_codes(self.qubits)
         self._state = state
         start = None if state is None else state.product_table
         self._on_product = start is not None
@@ -243,9 +244,10 @@ class SparsePlan:
         return self._marginals
 
     def _reader(self, slot_angles: np.ndarray) -> Reader:
+        qubits = self.qubits, self._codes, self._num_qubits
         if self._on_product:
-            return Reader(self._table(slot_angles), None, self.qubits, self._num_qubits)
-        return Reader(None, self._state, self.qubits, self._num_qubits)
+            return Reader(self._table(slot_angles), None, *qubits)
+        return Reader(None, self._state, *qubits)
 
     def _final_slopes(
         self, terms: Terms, slot_angles: np.ndarray, control: Control

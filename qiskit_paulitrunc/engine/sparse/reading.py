@@ -11,7 +11,7 @@ from ..control import Control
 from ..paulis import Terms, num_words, remap
 from ..states.product import add_parts, expectations
 from ..states.state import Readout, State
-from ..truncation import NUM_PARTS, part_codes
+from ..truncation import NUM_PARTS
 from .pages import SHARE_TERMS, Pool, Store
 
 
@@ -22,12 +22,14 @@ class Reader(NamedTuple):
         table: For a product state, its table on the sweep's qubits.
         state: Any other state.
         qubits: The circuit's qubit for each of the sweep's.
+        codes: Their ``part_codes``.
         num_qubits: The circuit's width.
     """
 
     table: np.ndarray | None
     state: State | None
     qubits: np.ndarray
+    codes: np.ndarray
     num_qubits: int
 
     def take(self, pool: Pool, store: Store) -> Terms:
@@ -66,5 +68,5 @@ class Reader(NamedTuple):
             widened = remap(terms.keys, self.qubits, self.num_qubits)
             readout = self.state.read(Terms(widened, terms.coeffs), control)
         parts = np.zeros(NUM_PARTS)
-        add_parts(*terms, readout.expectations, part_codes(self.qubits), parts)
+        add_parts(*terms, readout.expectations, self.codes, parts)
         return parts, readout.standard_error
