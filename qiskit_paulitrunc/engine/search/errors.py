@@ -1,8 +1,8 @@
 """The likely error of a run, from its add-back and from two coarser runs.
 
 ``docs/accuracy.md`` derives each formula, with the same symbols. For rung ``i``, finest first,
-``v_i`` is the value, ``a_i`` the add-back, ``u_i = v_i + a_i`` the corrected value, ``S_i`` the sum
-of the dropped squares and ``q_i²`` that of the squares in the add-back.
+``v_i`` is the value, ``a_i`` the add-back, ``u_i = v_i + a_i`` the corrected value and ``S_i`` the
+sum of the dropped squares.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ class CoefficientSigns(NamedTuple):
     """Signs of the error of ``u_0``, under a threshold or ``max_terms``. They add in quadrature.
 
     Attributes:
-        change: ``max(|u_0 - u_1|, ‖parts_0 - parts_1‖) q_0 / q_1``, for losses of random sign.
+        change: ``max(|u_0 - u_1|, ‖parts_0 - parts_1‖) √(S_0 / S_1)``, for losses of random sign.
         trend: ``|u_0 - u_1| S_0 / (S_1 - S_0)``, for losses of one sign.
         earlier_change: ``|v_1 - v_2| √(S_0 / S_2)``, in case the last change is small by accident.
         add_back: ``|a_0|``, since the mean-field state is not the true one.
@@ -64,7 +64,7 @@ class WeightSigns(NamedTuple):
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.99, 0.59, 0.3, 0.079, 0.23, 3.3, 0.61)
+COEFFICIENT_FACTORS = CoefficientSigns(0.78, 0.56, 0.33, 0.1, 0.34, 3.0, 0.6)
 WEIGHT_FACTORS = WeightSigns(0.76, 0.56, 1.6)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.
@@ -87,7 +87,7 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
         blindness = min(blindness, _random_spread(lost, run))
     return CoefficientSigns(
         change=max(corrected_change, _norm(run.parts - coarse.parts))
-        * math.sqrt(_fall(run.add_back.squares, coarse.add_back.squares)),
+        * math.sqrt(_fall(lost, coarse.lost_squares)),
         trend=corrected_change * lost / max(coarse.lost_squares - lost, _LEAST_RECOVERY * lost),
         earlier_change=abs(coarse.value - coarsest.value)
         * math.sqrt(_fall(lost, coarsest.lost_squares)),

@@ -19,7 +19,7 @@ _OVERRUN = 1.5
 #: Forecasts can be wrong, so a method that is behind may still spend this share of the leader's.
 _HEDGE = 0.04
 #: A method with no forecast until it has run is tried when that costs this share of the others'.
-_PROBE = 0.5
+_PROBE = 0.3
 
 
 @dataclass
