@@ -30,7 +30,7 @@ def _find(module: str, *names: str) -> Any:
 
 def code_generation_helpers() -> Any:
     """The module ``cgutils``, which no intrinsic can do without."""
-    for name in ("get_or_insert_function", "for_range_slice", "voidptr_t"):
+    for name in ("get_or_insert_function", "for_range_slice", "pack_array", "voidptr_t"):
         if _find("cgutils", name) is None:
             raise ImportError(
                 f"qiskit-paulitrunc needs numba.core.cgutils.{name}, which numba "
