@@ -90,6 +90,11 @@ class Graph:
         closing = (parents[:, a] != b) & (parents[:, b] != a)
         return float((distances[:, a] + distances[:, b] + 1)[closing].min())
 
+    @property
+    def has_short_loops(self) -> bool:
+        """Whether a loop is short enough for strong correlations to go around it."""
+        return self.shortest_loop < _SHORT_LOOP
+
 
 def graphs_for(timeline: Timeline) -> list[Graph]:
     """The graphs that suit a timeline, the most promising first."""
@@ -110,7 +115,7 @@ def graphs_for(timeline: Timeline) -> list[Graph]:
     )
     if own.degree > _MAX_DEGREE:
         return [chain]
-    if widest_cut <= _NARROW_CUT and own.shortest_loop < _SHORT_LOOP:
+    if widest_cut <= _NARROW_CUT and own.has_short_loops:
         return [chain]
     return [own] if own.is_tree else [own, chain]
 

@@ -22,8 +22,8 @@ from .tensors import Network
 
 _logger = logging.getLogger(__name__)
 
-#: An error of this share of the 1-norm leaves the value unknown, whatever the loops add.
-_UNKNOWN = 0.5
+#: Beside an error of this share of the 1-norm, short loops add little, and so do long ones.
+_DROWNS_SHORT_LOOPS, _DROWNS_LONG_LOOPS = 0.5, 0.04
 #: The terms whose loops are measured: for one observable, for all, and at least for each.
 _DRAWS, _ALL_DRAWS, _LEAST_DRAWS = 64, 512, 4
 #: A first rung is put off if its plan shows this factor, and this work, more than was forecast.
@@ -131,10 +131,11 @@ class NetworkLadder(Ladder):
         control: Control,
     ) -> np.ndarray:
         """Measure the loops, with less care where the bond's errors ``cut`` are larger anyway."""
-        if likeness is None or (cut >= _UNKNOWN * self._norms).all():
-            return np.zeros(len(cut))
         meeting, draws = strategy.meetings[rung.graph], _DRAWS
-        if cut.max() > 3 * self._precision and not self._given.max_bond:
+        drowning = _DROWNS_SHORT_LOOPS if meeting.graph.has_short_loops else _DROWNS_LONG_LOOPS
+        if likeness is None or (cut >= drowning * self._norms).all():
+            return np.zeros(len(cut))
+        if cut.max() > 1.5 * self._precision and not self._given.max_bond:
             draws //= 4
         draws = min(max(_ALL_DRAWS // len(cut), _LEAST_DRAWS), draws)
         errors, work = loop_errors(likeness, tail, meeting.strings(tail, control), draws, control)

@@ -22,8 +22,8 @@ LEADING_SHARE = 0.92
 #: An edge's matrices: diagonal ones, two for each of some pairs of weights, and random mixtures.
 _DIAGONALS, _PAIRS, _SAMPLES = 2, 5, 2
 _BASIS = _DIAGONALS + 2 * _PAIRS
-#: The edges nearest to a term that get them.
-_EDGES = 6
+#: The edges nearest to a term that get them, if their ends are at most this much farther away.
+_EDGES, _FARTHER = 6, 4
 #: The weights of three signs of error: the sum over the basis, the 2-norm of its terms, which
 #: holds when they cancel by accident, and a mixture, which is mostly noise.
 _WEIGHTS = np.array([1.0, 0.6, 0.12])
@@ -120,9 +120,10 @@ def _cut_edges(
         reach = distances[columns[codes.indptr[term] : codes.indptr[term + 1]]].min(axis=0)
         gaps = reach[a[cut]] + reach[b[cut]]
         order = np.lexsort((distances[root, a[cut]] + distances[root, b[cut]], gaps))
-        count = max(_EDGES, min(int(np.count_nonzero(gaps <= 1)), 8 * _EDGES))
+        near = int(np.count_nonzero(gaps <= gaps.min(initial=2**30) + _FARTHER))
+        count = max(min(near, _EDGES), min(int(np.count_nonzero(gaps <= 1)), 8 * _EDGES))
         edges += cut[order[:count]].tolist()
-        terms += [term] * min(count, len(cut))
+        terms += [term] * count
         if len(cut) > 1:
             strengths = entanglement[cut] ** 2 * 0.5 ** np.maximum(gaps - 3, 0)
             hidden[term] = np.sort(strengths)[-2:].prod() / 2

@@ -152,7 +152,7 @@ class _Pass:
         self.work = 0.0
         self._network, self._control = network, control
         self._graph = graph = network.graph
-        self._dtype = network.tensors[0].dtype
+        self._dtype, self._state_bytes = network.tensors[0].dtype, network.num_bytes
         roots, self._tree = np.unique(strings.roots, return_inverse=True)
         distances, self._parents = graph.trees(roots)
         self._given = insertions.messages if insertions else {}
@@ -236,9 +236,7 @@ class _Pass:
             }
             bond = tensor.shape[1 + leg] if tensor.ndim > 1 else 1
             held += (end - start) * bond**2 + sum(each.size for each in choices.values())
-            self._control.require(
-                self._network.num_bytes + 32 * held + 64 * max(limit, tensor.size)
-            )
+            self._control.require(self._state_bytes + 32 * held + 64 * max(limit, tensor.size))
             results[site, leg] = own = np.empty((end - start, bond, bond), dtype=self._dtype)
             step = max(1, int(limit // tensor.size))
             for at in range(start, end, step):
