@@ -14,11 +14,8 @@ from ..protocol import Cost, Engine, Ladder
 from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
 from .blas import one_blas_thread
 from .errors import values_and_bounds
-from .graph import graphs_for
 from .ladder import NetworkLadder
-from .meeting import Meeting
-from .tails import Tails
-from .timeline import Timeline
+from .strategy import Strategy
 
 
 class NetworkEngine(Engine):
@@ -78,16 +75,16 @@ class NetworkEngine(Engine):
         norms = np.array([problem.norm for problem in problems])
         if not norms.any():
             return [Outcome(np.zeros(NUM_PARTS), 0.0, 0.0, 0, 0.0, engine=self.name)] * len(norms)
-        keys = np.concatenate([problem.terms.keys for problem in problems])
         with one_blas_thread():
-            timeline = Timeline(problems[0].binding, keys, control, truncation.meeting)
-            tails, graph = Tails(timeline, problems), graphs_for(timeline)[0]
-            meeting = Meeting(timeline, graph, False, control)
-            tail = tails.get(len(timeline.levels), Truncation(*truncation[:3]), math.inf, control)
+            strategy = Strategy(problems, 0.0, truncation, control)
+            meeting, end = strategy.meetings[0], len(strategy.timeline.levels)
+            tail = strategy.tails.get(end, Truncation(*truncation[:3]), math.inf, control)
             assert tail is not None
-            reading = meeting.reading(tail, truncation.max_bond, control, budget.work - tails.work)
-        values, bounds = values_and_bounds(reading, tail, norms, graph.is_tree)
-        counts, work = tail.counts(), tails.work + meeting.work
+            reading = meeting.reading(
+                tail, truncation.max_bond, control, budget.work - strategy.work
+            )
+        values, bounds = values_and_bounds(reading, tail, norms, meeting.graph.is_tree)
+        counts, work = tail.counts(), strategy.work
         return [
             Outcome(
                 np.eye(NUM_PARTS)[0] * values[index],

@@ -18,6 +18,8 @@ Edge = tuple[int, int]
 _MAX_DEGREE = 4
 #: A loop of fewer edges is short. A chain is then tried first, if no more edges cross any cut.
 _SHORT_LOOP, _NARROW_CUT = 8, 4
+#: Up to this many qubits, a chain holds any state at a small bond.
+_FEW_QUBITS = 10
 #: Up to this many qubits, an eigenvector that orders them is quick to find.
 _SPECTRAL_QUBITS = 600
 
@@ -60,12 +62,15 @@ class Graph:
     def _adjacency(self) -> csr_array:
         return _adjacency(len(self.qubits), self.edges)
 
-    def trees(self, roots: np.ndarray | list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """(roots, sites) Each site's distance from each root, and its next site towards it."""
+    def trees(self, roots: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """(roots, sites) Each site's distance from each root, and its next site towards it.
+
+        A site that is farther than ``reach`` has the number of sites as its distance.
+        """
         distances, parents = csgraph.dijkstra(
-            self._adjacency, indices=roots, unweighted=True, return_predecessors=True
+            self._adjacency, indices=roots, unweighted=True, return_predecessors=True, limit=reach
         )
-        return distances.astype(np.int32), parents
+        return np.minimum(distances, len(self.qubits)).astype(np.int32), parents
 
     def qubits_behind(self) -> np.ndarray:
         """For each edge, the sites of the smaller tree that cutting it frees, or else infinity."""
@@ -113,7 +118,7 @@ def graphs_for(timeline: Timeline) -> list[Graph]:
     chain = Graph(
         "chain", [qubits[site] for site in order], pairwise(range(len(qubits))), widest_cut
     )
-    if own.degree > _MAX_DEGREE:
+    if own.degree > _MAX_DEGREE or len(qubits) <= _FEW_QUBITS:
         return [chain]
     if widest_cut <= _NARROW_CUT and own.has_short_loops:
         return [chain]

@@ -50,7 +50,7 @@ class NetworkLadder(Ladder):
         operations = len(problems[0].binding.planner.program.ops)
         terms = sum(len(problem.weights) for problem in problems)
         self._planning = 12 * costs.BATCH + costs.PLANNING * operations
-        work = 1.5 * self._planning + costs.BATCH * (len(problems) / 2 + terms / 20)
+        work = 1.5 * self._planning + costs.BATCH * (len(problems) / 2 + terms / 10)
         work *= len(first.bonds) * min(max(first.bonds[0] / 8, 1), 8)
         self._forecast = Forecast(work, work)
 

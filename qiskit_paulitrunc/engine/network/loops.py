@@ -24,6 +24,8 @@ _DIAGONALS, _PAIRS, _SAMPLES = 2, 5, 2
 _BASIS = _DIAGONALS + 2 * _PAIRS
 #: The edges nearest to a term that get them, if their ends are at most this much farther away.
 _EDGES, _FARTHER = 6, 4
+#: The terms whose shortest paths are found together.
+_BLOCK = 64
 #: The weights of three signs of error: the sum over the basis, the 2-norm of its terms, which
 #: holds when they cancel by accident, and a mixture, which is mostly noise.
 _WEIGHTS = np.array([1.0, 0.6, 0.12])
@@ -111,13 +113,17 @@ def _cut_edges(
     graph, codes = network.graph, strings.codes
     a, b = np.array(graph.edges).T
     entanglement = np.array([min(1.0, 2 * own[1:] @ own[1:]) for own in network.weights])
-    used, columns = np.unique(codes.indices, return_inverse=True)
-    distances, parents = graph.trees(used)
     terms, edges, hidden = [], [], np.zeros(len(strings.roots))
-    for term, root in enumerate(np.searchsorted(used, strings.roots).tolist()):
+    for term, site in enumerate(strings.roots.tolist()):
         control.check()
+        if not term % _BLOCK:
+            used = np.unique(codes[term : term + _BLOCK].indices)
+            control.require(24 * len(used) * len(graph.qubits))
+            distances, parents = graph.trees(used)
+        root = np.searchsorted(used, site)
+        own = codes.indices[codes.indptr[term] : codes.indptr[term + 1]]
         cut = np.flatnonzero((parents[root, a] != b) & (parents[root, b] != a) & (entanglement > 0))
-        reach = distances[columns[codes.indptr[term] : codes.indptr[term + 1]]].min(axis=0)
+        reach = distances[np.searchsorted(used, own)].min(axis=0)
         gaps = reach[a[cut]] + reach[b[cut]]
         order = np.lexsort((distances[root, a[cut]] + distances[root, b[cut]], gaps))
         near = int(np.count_nonzero(gaps <= gaps.min(initial=2**30) + _FARTHER))

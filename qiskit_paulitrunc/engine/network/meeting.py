@@ -28,11 +28,13 @@ class Meeting:
     Attributes:
         outlook: What states would cost.
         work: What it has cost so far. A state counts once, whether or not the job had kept it.
+        reading_work: What the latest reading cost.
     """
 
     def __init__(self, timeline: Timeline, graph: Graph, loose: bool, control: Control) -> None:
         self.graph, self.outlook, self.work = graph, Outlook(timeline, graph, control), 0.0
         self._schedule, self._loose = Schedule(timeline, graph), loose
+        self.reading_work = 0.0
         self._paid: dict[int, float] = {}
         self._share = 1.0  # what the latest state cost, over what the outlook said
         self._latest: tuple[Tail, Strings, dict[int, Reading]] | None = None
@@ -94,7 +96,7 @@ class Meeting:
             network = network or self.state(tail, max_bond, control, work)
             values, spent = read(network, strings, control)
             readings[max_bond] = Reading.of(network, values)
-            self.work += spent
+            self.work, self.reading_work = self.work + spent, spent
         return readings[max_bond]
 
     def _remembered(self, tail: Tail, control: Control) -> tuple[Tail, Strings, dict[int, Reading]]:

@@ -25,11 +25,13 @@ from .tensors import Network
 #: The matrix of each code: a letter, plus 4 for its ``(I + P) / 2``, or 8 for ``(I - P) / 2``.
 _OPERATORS = np.concatenate([PAULIS, (PAULIS[0] + PAULIS) / 2, (PAULIS[0] - PAULIS) / 2])
 #: The most entries in the tensors that one task makes, and in the messages of one pass.
-_TASK_ENTRIES, _PASS_ENTRIES = 2**21, 2**24
+_TASK_ENTRIES, _PASS_ENTRIES = 2**21, 2**22
+#: Few products have a site that is farther from their root.
+_USUAL_REACH = 32
 #: A tensor of this size is multiplied where it lies. Smaller ones are gathered into batches.
 _LARGE_TENSOR = 2**12
-#: The most entries of a table of products by sites.
-_TABLE_ENTRIES = 2**22
+#: The most entries of a table of products by sites, and of one of roots by sites.
+_TABLE_ENTRIES, _TREE_ENTRIES = 2**20, 2**21
 
 
 class Strings(NamedTuple):
@@ -90,9 +92,11 @@ def _roots(codes: csr_array, graph: Graph, control: Control) -> np.ndarray:
     """Among each product's sites that many products share, the one nearest to its other sites."""
     roots = np.zeros(codes.shape[0], dtype=np.int64)
     used, columns, counts = np.unique(codes.indices, return_inverse=True, return_counts=True)
-    if not len(used):
+    if not 0 < len(used) * len(graph.qubits) <= _TREE_ENTRIES:  # its middle site has to do
+        filled = np.flatnonzero(np.diff(codes.indptr))
+        roots[filled] = codes.indices[(codes.indptr[filled] + codes.indptr[filled + 1]) // 2]
         return roots
-    control.require(20 * len(used) * len(graph.qubits))
+    control.require(32 * len(used) * len(graph.qubits))
     distances = graph.trees(used)[0][:, used].astype(np.float32)
     rarity = np.floor(np.log2(counts.max() / counts) / 2)
     shape = len(roots), len(used)
@@ -125,11 +129,13 @@ def read(
     order = np.argsort(strings.roots, kind="stable")
     if insertions is None:
         order = order[np.diff(strings.codes.indptr)[order] > 0]
-    entries = min(_PASS_ENTRIES, control.max_bytes / 256)
     letters = 16 * (1 + strings.codes.nnz // max(len(values), 1))
-    step = max(1, int(entries // (network.bond**2 + letters)))
-    for start in range(0, len(order), step):
-        rows = order[start : start + step]
+    # A pass has a limited number of products, and of roots.
+    step = max(1, _PASS_ENTRIES // (network.bond**2 + letters))
+    roots_so_far = (np.diff(strings.roots[order], prepend=-1) > 0).cumsum()
+    passes = np.arange(len(order)) // step + roots_so_far * len(network.tensors) // _TREE_ENTRIES
+    for rows in np.split(order, np.flatnonzero(np.diff(passes)) + 1) if len(order) else ():
+        control.require(network.num_bytes + 16 * letters * len(rows))
         own = insertions and Insertions(
             insertions.ends[rows], insertions.choices[rows], insertions[2]
         )
@@ -154,7 +160,7 @@ class _Pass:
         self._graph = graph = network.graph
         self._dtype, self._state_bytes = network.tensors[0].dtype, network.num_bytes
         roots, self._tree = np.unique(strings.roots, return_inverse=True)
-        distances, self._parents = graph.trees(roots)
+        control.require(self._state_bytes + 24 * len(roots) * len(graph.qubits))
         self._given = insertions.messages if insertions else {}
         self._messages: dict[tuple[int, int], np.ndarray] = {}
         codes, everyone = strings.codes, np.arange(len(strings.roots))
@@ -166,7 +172,11 @@ class _Pass:
             columns = 1 + self._legs(sites, others)
             entries.append(np.array([everyone, sites, columns, 1 + insertions.choices]))
         table = np.hstack(entries)
-        depths = distances[self._tree[table[0]], table[1]]
+        for reach in (_USUAL_REACH, np.inf):
+            distances, self._parents = graph.trees(roots, reach)
+            depths = distances[self._tree[table[0]], table[1]]
+            if depths.max() < len(graph.qubits):
+                break
         order = np.argsort(depths, kind="stable")
         self._entries = np.hsplit(table[:, order], np.bincount(depths).cumsum()[:-1])
 
@@ -245,7 +255,8 @@ class _Pass:
             per_row = costs.message(tensor.size, bond, self._network.rough)
             work += costs.BATCH / 2 + (end - start) * per_row
         self.work += work
-        if work > costs.WORTH_THREADS + costs.BATCH * len(tasks) and limit == _TASK_ENTRIES:
+        has_room = self._control.max_bytes > 128 * _TASK_ENTRIES * (self._control.num_threads + 4)
+        if work > costs.WORTH_THREADS + costs.BATCH * len(tasks) and has_room:
             self._control.map(lambda task, _: _contract(*tasks[task]), len(tasks))
         else:
             for task in tasks:

@@ -100,6 +100,16 @@ class Strategy:
         self._outcomes: list[tuple[tuple[int, ...], int, int, int]] = []
         loose = precision >= _LOOSE * self._norm
         self.meetings = [Meeting(timeline, graph, loose, control) for graph in graphs_for(timeline)]
+        if given.max_bond and len(self.meetings) > 1 and self._suits_chain(given.max_bond):
+            del self.meetings[0]
+
+    def _suits_chain(self, bond: int) -> bool:
+        """Whether a chain is exact at a bond, or wide enough and cheaper than the own graph."""
+        own, chain = self.meetings
+        if chain.outlook.exact_levels(bond) >= self._end:
+            return True
+        cheaper = chain.state_work(bond, self._end) < own.state_work(bond, self._end)
+        return cheaper and bond >= 2 ** min(chain.graph.widest_cut, 20)
 
     @property
     def work(self) -> float:
@@ -208,6 +218,7 @@ class Strategy:
         meeting = self.meetings[rung.graph]
         states = sum(meeting.state_work(bond, self._end) for bond in rung.bonds)
         terms = self._num_terms * meeting.term_work(rung.bonds[0], self._end)
+        terms = max(terms, meeting.reading_work * len(rung.bonds) / 2)
         terms = max(terms, 0.6 * self._allowance(rung) * bool(rung.effort))
         fixed = costs.BATCH * len(meeting.graph.qubits) * (0.5 if meeting.graph.is_tree else 1.5)
         return float(states + terms + fixed)

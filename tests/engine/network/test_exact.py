@@ -24,7 +24,7 @@ from qiskit_paulitrunc.engine.states.product import ProductState
 from qiskit_paulitrunc.engine.truncation import Budget, Truncation
 
 from ...models import pauli
-from .climbing import problems_for, rungs, solve
+from .climbing import ising, problems_for, rungs, solve
 
 
 def random_sum(width, seed):
@@ -154,3 +154,11 @@ def test_evolution_under_thirty_controls():
     circuit.x(range(30))
     circuit.append(PauliEvolutionGate(SparseObservable("X" + "1" * 30), np.pi / 2), range(31))
     assert_exact(solve(circuit, pauli("Z", [30], 31)), -1)
+
+
+def test_a_large_bond_on_a_dense_graph_takes_the_chain_that_it_makes_exact():
+    edges = [(q, (q + step) % 12) for q in range(12) for step in (1, 3)]
+    circuit, observable = ising(edges, 0.7, 0.9, 6), pauli("ZX", [2, 7], 12)
+    estimate = rungs(problems_for(circuit, [observable]), 0.0, max_bond=128)[0][0]
+    assert_exact(estimate, Statevector(circuit).expectation_value(observable).real)
+    assert dict(estimate.details)["graph"] == "chain"
