@@ -23,7 +23,7 @@ class Truncation(NamedTuple):
     is kept with probability ``s / min_abs_coeff``, at that size. Its value is then unbiased.
 
     With ``physical``, Cliffords that link qubits stay out of the frame, so that the add-back's
-    product state is one of the circuit's own qubits.
+    product state is one of the circuit's own qubits. That state is then kept pure.
 
     With ``by_groups``, the terms on each support are propagated apart, each in its own light cone.
     """

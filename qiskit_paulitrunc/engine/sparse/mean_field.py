@@ -30,6 +30,8 @@ class MeanField:
         turns: (ops, 2) The cosine and sine of each rotation, or first the factor of a ``DAMP``.
         initial: (qubits, 4) The expectation value of each letter before the circuit.
         control: The memory limit.
+        stays_pure: Whether a vector that shrinks is stretched back to length one. Reversible logic
+            on nearly a basis state then follows its likeliest path, and does not fade.
 
     Attributes:
         final: The table at the end of the circuit, where the observable starts.
@@ -39,7 +41,12 @@ class MeanField:
     """
 
     def __init__(
-        self, schedule: Schedule, turns: np.ndarray, initial: np.ndarray, control: Control
+        self,
+        schedule: Schedule,
+        turns: np.ndarray,
+        initial: np.ndarray,
+        control: Control,
+        stays_pure: bool,
     ) -> None:
         self.ends = np.zeros(len(turns) + 1, dtype=np.int64)
         operations = (*schedule[:6], turns)
@@ -50,7 +57,9 @@ class MeanField:
             self.qubits, self.rows = np.empty(size, dtype=np.int64), np.empty((size, 4))
             self.final, shortest = initial.copy(), np.square(initial[:, 1:]).sum(axis=1)
             log = self.ends, self.qubits, self.rows
-            _evolve(*operations, self.final, np.empty_like(initial), union, shortest, *log)
+            _evolve(
+                *operations, self.final, np.empty_like(initial), union, shortest, *log, stays_pure
+            )
             if self.ends[0] <= size:
                 break
             size = int(self.ends[0])
@@ -109,6 +118,7 @@ def _evolve(
     ends: np.ndarray,
     logged_qubits: np.ndarray,
     logged_rows: np.ndarray,
+    stays_pure: bool,
 ) -> None:
     """A letter's new value is that of its image under the operation, read on the old table."""
     words, logged = len(union), 0
@@ -166,6 +176,7 @@ def _evolve(
                         logged_rows[logged, letter] = table[qubit, letter]
                 logged += 1
                 shortest[qubit] = min(shortest[qubit], length)
+                stretch = length**-0.5 if stays_pure and length > _NEGLIGIBLE else 1.0
                 for letter in range(1, 4):
-                    table[qubit, letter] = new[qubit, letter]
+                    table[qubit, letter] = stretch * new[qubit, letter]
         ends[op] = logged

@@ -93,7 +93,9 @@ class Sweep:
         self._floors: dict[int, float] = {}
         self.mean_field, log = None, (_NO_INDICES, _NO_INDICES, _NO_TABLE)
         if initial is not None:
-            self.mean_field = field = MeanField(schedule, turns, initial, control)
+            self.mean_field = field = MeanField(
+                schedule, turns, initial, control, truncation.physical
+            )
             self.pool.set_aside(field.num_bytes)
             log = field.ends, field.qubits, field.rows
         self._norm = 0.0
