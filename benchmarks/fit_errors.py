@@ -1,6 +1,6 @@
 """Fit the factors of ``engine/search/errors.py``: ``python benchmarks/fit_errors.py``.
 
-Each circuit of the calibration families, at a seed that ``accuracy.py`` does not use, is run at
+Each circuit of the calibration families, at seeds that ``accuracy.py`` does not use, is run at
 many truncations. With ``z = error / stds``, the factors minimise the mean over the families of
 ``-log z + 10 max(0, log z)²``: caution costs little, and too small a ``stds`` costs much.
 """
@@ -24,7 +24,7 @@ from qiskit_paulitrunc.engine.problem import Binding, Problem
 from qiskit_paulitrunc.engine.search import errors, traits, witnesses
 from qiskit_paulitrunc.engine.truncation import Budget, Outcome, Truncation
 
-SEED, CONTROL, BUDGET = 1, Control(), Budget(work=3e6)
+SEEDS, CONTROL, BUDGET = (1, 2), Control(), Budget(work=3e6)
 #: Errors below this are rounding, and caution past this factor costs no more.
 ROUNDING, MOST_CAUTION = 1e-10, 90
 
@@ -109,9 +109,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--circuits", type=int, default=8, help="in each family")
     circuits = parser.parse_args().circuits
-    plans = [(by_weight, ["random"], 5 * circuits), (by_coefficient, list(FAMILIES), circuits)]
+    plans = [(by_weight, ["random"], 3 * circuits), (by_coefficient, list(FAMILIES), circuits)]
     for measure, families, count in plans:
-        every_case = [(name, case) for name in families for case in cases(name, count, SEED)]
+        every_case = [
+            (name, case) for name in families for seed in SEEDS for case in cases(name, count, seed)
+        ]
         samples = [each for case in every_case for each in measure(*case) if each.error > ROUNDING]
         factors = type(samples[0].signs)(*(float(f"{factor:.2g}") for factor in fit(samples)))
         print(factors, f"from {len(samples)} runs", flush=True)

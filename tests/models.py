@@ -8,6 +8,11 @@ from qiskit.quantum_info import Pauli, SparsePauliOp, random_quantum_channel, ra
 from qiskit.quantum_info.operators.channel import Kraus
 
 from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc._inputs.observables import observable_terms
+from qiskit_paulitrunc.compile import compile_circuit
+from qiskit_paulitrunc.engine.control import Control
+from qiskit_paulitrunc.engine.planner import PlanCache, Planner
+from qiskit_paulitrunc.engine.problem import Binding, Problem
 
 _GATES = get_standard_gate_name_mapping()
 ROTATIONS = ["rx", "ry", "rz", "rxx", "ryy", "rzz", "rzx"]
@@ -17,6 +22,12 @@ MIXED = [*ROTATIONS, "h", "s", "sx", "t", "u", "cx", "cz", "ecr", "swap", "iswap
 def estimate(circuit, observables, values=None, **options):
     """The result of one pub."""
     return PauliTruncEstimator(**options).run([(circuit, observables, values)]).result()[0]
+
+
+def problem_of(circuit, observable):
+    """What the engines get for a circuit without parameters."""
+    planner = Planner(compile_circuit(circuit).program, None, "blocks", PlanCache(), 1e8, Control())
+    return Problem(Binding(planner, np.empty(0)), observable_terms(observable, circuit.num_qubits))
 
 
 def pauli(label, qubits, num_qubits):

@@ -46,10 +46,6 @@ class Request(NamedTuple):
     hints: Sequence[Sequence[Hint]] | None = None
 
 
-#: The hint for a value under explicit settings, which needs none.
-_NO_HINT = Hint(0.0, 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Solver:
     """Computes values and gradients.
@@ -153,11 +149,13 @@ class Solver:
             len(problems) > 1 and not self.shard and not any(each.products for each in problems)
         )
         found = explicit.together(problems, goal.given, control) if shares else None
-        return found or [_NO_HINT] * len(problems)
+        return found or [Hint(0.0, explicit.least_work(len(problems)))] * len(problems)
 
     def _finish(self, problem: Problem, hint: Hint, goal: Goal, control: Control) -> Estimate:
         if self._is_explicit():
-            return explicit.with_truncation(problem.expanded(control), goal.given, control)
+            return explicit.with_truncation(
+                problem.expanded(control), goal.given, hint.work, control
+            )
         return automatic.finish(problem, goal, hint, control)
 
 

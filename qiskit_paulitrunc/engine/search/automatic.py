@@ -54,7 +54,7 @@ class Hint(NamedTuple):
 
     Attributes:
         exact_work: The work that an exact value is worth.
-        work: The most work for the whole search.
+        work: The most work for the whole search, or for each check of an explicit truncation.
         start: The first rung of the Pauli search, for a largest coefficient of one.
         opinion: An estimate that another engine has given, short of the precision.
     """

@@ -33,7 +33,7 @@ class CoefficientSigns(NamedTuple):
         trend: ``|u_0 - u_1| S_0 / (S_1 - S_0)``, for losses of one sign.
         earlier_change: ``|v_1 - v_2| √(S_0 / S_2)``, in case the last change is small by accident.
         add_back: ``|a_0|``, since the mean-field state is not the true one.
-        spread: The dropped 2-norm, shared among as many terms as were kept.
+        spread: ``√S_0`` over the fourth root of the number of terms kept.
         plateau: ``√S_0``, if the coarser run dropped the same, and so says nothing about it.
         blindness: The dropped share of the 1-norm, if next to nothing reached the state.
     """
@@ -64,12 +64,13 @@ class WeightSigns(NamedTuple):
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.78, 0.56, 0.33, 0.1, 0.34, 3.0, 0.6)
-WEIGHT_FACTORS = WeightSigns(0.76, 0.56, 1.6)
+COEFFICIENT_FACTORS = CoefficientSigns(0.68, 0.35, 0.32, 0.3, 0.37, 3.7, 0.45)
+WEIGHT_FACTORS = WeightSigns(0.58, 0.55, 1.3)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.
 _LEAST_RECOVERY = 0.05
-#: A run is half blind when the parts of its value are this share of the dropped 2-norm.
+#: A run is half blind when the parts of its value are this share of the dropped 2-norm, or when it
+#: keeps three times this share of the observable's squares.
 _FAINT = 0.01
 
 
@@ -79,12 +80,13 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
     lost = run.lost_squares
     lost_share, lost_norm = min(lost / problem.squares, 1.0), math.sqrt(lost)
     corrected_change = abs(run.corrected - coarse.corrected)
-    seen = _norm(run.parts) / (_FAINT * lost_norm)
-    blindness = problem.norm * math.sqrt(lost_share) / (1 + min(seen, 1e9) ** 2)
-    spread = problem.norm * math.sqrt(lost_share / (run.peak_terms + 1))
+    seen = min(_norm(run.parts) / (_FAINT * lost_norm), 1e9)
+    if lost_share > 1 / 2:
+        seen = min(seen, (1 - lost_share) / (3 * _FAINT))
+    blindness, spread = problem.norm * math.sqrt(lost_share) / (1 + seen**2), _spread(lost, run)
     # Under random angles a value near zero is the likely truth, not a sign that paths were missed.
     if blindness > spread and traits.has_random_angles(problem.binding):
-        blindness = min(blindness, _random_spread(lost, run))
+        blindness = spread
     return CoefficientSigns(
         change=max(corrected_change, _norm(run.parts - coarse.parts))
         * math.sqrt(_fall(lost, coarse.lost_squares)),
@@ -104,7 +106,7 @@ def weight_signs(problem: Problem, rungs: Sequence[Outcome]) -> WeightSigns:
     # An engine may stop counting its loss once that is past the trivial bound.
     lost = run.lost_squares if run.lost < 2 * problem.norm else problem.squares
     change = max(abs(run.value - coarse.value), _norm(run.parts - coarse.parts))
-    spread, scrambles = _random_spread(lost, run), traits.scrambles(problem.binding)
+    spread, scrambles = _spread(lost, run), traits.scrambles(problem.binding)
     change *= _fall(lost, problem.squares / 4)
     return WeightSigns(change, spread * scrambles, spread * (not scrambles))
 
@@ -136,6 +138,10 @@ def summarise(
             math.sqrt(run.add_back.variance),
             run.corrected - value,
         )
+        if truncation.physical:  # a state that is kept pure overstates what it sees
+            std = math.hypot(std, run.add_back.total * min(run.add_back.impurity, 1) / 3)
+        if truncation.ranked and not run.parts.any():  # nothing shows that the ranks are right
+            std = max(std, truncation.min_abs_coeff)
     bound = lost + abs(value - run.value)
     if corrects and lost > NOTHING:  # the exact value is in this range, so no error grows
         value = min(max(value, -problem.norm), problem.norm)
@@ -159,7 +165,7 @@ def _correction_helps(rungs: Sequence[Outcome]) -> bool:
     return size**2 > run.add_back.variance and fixed <= max(1.5 * plain, size)
 
 
-def _random_spread(lost_squares: float, run: Outcome) -> float:
+def _spread(lost_squares: float, run: Outcome) -> float:
     return math.sqrt(lost_squares) / (run.peak_terms + 1) ** 0.25
 
 

@@ -17,12 +17,24 @@ from .refinement import PauliLadder, first_threshold
 #: The factor between a threshold, or a number of terms, and that of the next coarser rung.
 _RUNG_FACTOR = 8
 #: The work of the next coarser rung, and of the search that checks a weight, as shares of the
-#: run's. Either may take a few milliseconds in any case.
-_RUNG_SHARE, _CROSS_CHECK_SHARE, _LEAST_WORK = 0.25, 0.15, 4e5
+#: run's.
+_RUNG_SHARE, _CROSS_CHECK_SHARE = 0.25, 0.15
+#: The work that any check may take, about ten milliseconds; and the observables that share more.
+_LEAST_WORK, _FEW_OBSERVABLES = 5e5, 8
 
 
-def with_truncation(problem: Problem, truncation: Truncation, control: Control) -> Estimate:
-    """Run a truncation. The value is that run's, with no correction."""
+def least_work(num_observables: int) -> float:
+    """The work that each check of each of a binding's observables may take in any case."""
+    return _LEAST_WORK * min(max(_FEW_OBSERVABLES / num_observables, 0.1), 1)
+
+
+def with_truncation(
+    problem: Problem, truncation: Truncation, work: float, control: Control
+) -> Estimate:
+    """Run a truncation. The value is that run's, with no correction.
+
+    Each check may take a share of the run's work, or ``work`` if that is more.
+    """
     run = engines.run(problem, truncation, control)
     if (
         run.lost <= NOTHING
@@ -36,12 +48,14 @@ def with_truncation(problem: Problem, truncation: Truncation, control: Control) 
             rungs += [engines.run(problem, _coarser(truncation), control)] * (NUM_RUNGS - 1)
         elif traits.has_random_angles(problem.binding):
             rungs += _coarser_rungs(problem, truncation, run, control)
-        return _cross_checked(problem, truncation, rungs, control)
+        return _weight_estimate(problem, truncation, rungs, work, control)
     rungs = [run, *_coarser_rungs(problem, truncation, run, control)]
     estimate = summarise(problem, truncation, rungs)
+    if not run.parts.any():  # a search by ranked coefficients may show that nothing was to be seen
+        estimate = _cross_checked(problem, estimate, run, work, control)
     if witness := witnesses.on_physical_qubits(problem, run, control):
         estimate = contradicted(estimate, witness.value, witness.std)
-    return witnesses.against_samples(problem, estimate, run, control)
+    return witnesses.against_samples(problem, estimate, run, 2 * work, control)
 
 
 def together(
@@ -51,12 +65,12 @@ def together(
     runs = engines.run_together(problems, truncation, control) if truncation.max_weight else None
     if runs is None:
         return None
-    coarse = None
+    coarse, work = None, least_work(len(problems))
     if traits.has_random_angles(problems[0].binding):
         coarse = engines.run_together(problems, _coarser(truncation), control)
     return [
-        _cross_checked(
-            problem, truncation, [runs[at], *([coarse[at]] * 2 if coarse else [])], control
+        _weight_estimate(
+            problem, truncation, [runs[at], *([coarse[at]] * 2 if coarse else [])], work, control
         )
         for at, problem in enumerate(control.watched(problems))
     ]
@@ -88,8 +102,8 @@ def _coarser_rungs(
     return [lowest, engines.run(problem, _coarser(coarsest), control)]
 
 
-def _cross_checked(
-    problem: Problem, truncation: Truncation, rungs: list[Outcome], control: Control
+def _weight_estimate(
+    problem: Problem, truncation: Truncation, rungs: list[Outcome], work: float, control: Control
 ) -> Estimate:
     """Compare a run by weight with a quick search by coefficients.
 
@@ -99,7 +113,14 @@ def _cross_checked(
     run, estimate = rungs[0], summarise(problem, truncation, rungs)
     if run.lost <= NOTHING or (len(rungs) > 1 and traits.scrambles(problem.binding)):
         return estimate
-    work = max(_CROSS_CHECK_SHARE * run.work, _LEAST_WORK)
+    return _cross_checked(problem, estimate, run, work, control)
+
+
+def _cross_checked(
+    problem: Problem, estimate: Estimate, run: Outcome, work: float, control: Control
+) -> Estimate:
+    """The estimate, with ``std`` raised or lowered by its gap to a quick search's value."""
+    work = max(_CROSS_CHECK_SHARE * run.work, work)
     ladder = PauliLadder(problem, 0.0, True, first_threshold(problem, math.inf))
     gap, other_std, count = 0.0, math.inf, 0
     with suppress(OverBudget):

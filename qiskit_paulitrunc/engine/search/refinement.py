@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..protocol import Forecast, Ladder
 from ..truncation import Budget, Estimate, Outcome, Truncation
 from . import traits, witnesses
-from .errors import NOTHING, NUM_RUNGS, contradicted, summarise
+from .errors import NOTHING, NUM_RUNGS, PURE, contradicted, summarise
 
 _logger = logging.getLogger(__name__)
 
@@ -24,8 +24,10 @@ MAX_WORK = 6e9
 _HEAVIEST_FOR_WEIGHT = 4
 #: The bits by which a rung lowers the threshold: at first, at least and at most.
 _FIRST_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.5, 3.0
-#: The error is expected to go as the threshold to this power, and at worst to the second.
-_ERROR_POWER, _LEAST_ERROR_POWER = 0.75, 0.25
+#: The error is expected to go as the threshold to these powers: usually, at worst and at best.
+_ERROR_POWER, _LEAST_ERROR_POWER, _MOST_ERROR_POWER = 0.75, 0.25, 1.5
+#: The work that sampled runs may take in any case, in a search that knows nothing yet.
+_SAMPLING_WORK = 3e6
 #: A sum is tried in groups once a rung's work is this many times what the groups' runs add, and
 #: stays so if that takes no more than this share of the work.
 _WORTH_GROUPING, _GROUPED_SHARE = 0.3, 0.7
@@ -56,7 +58,8 @@ class PauliLadder(Ladder):
         self._rungs: list[Outcome] = []
         self._stds: list[float] = []
         self._witness: Estimate | None = None
-        self._has_asked_witness = self._has_tried_groups = start is not None and start.physical
+        self._sampling_work = 0.0 if start else _SAMPLING_WORK
+        self._has_asked_witness, self._has_tried_groups = self._next.physical, False
         self._forecast = Forecast(*[engines.overhead(problem)] * 2)
 
     def forecast(self) -> Forecast:
@@ -76,6 +79,13 @@ class PauliLadder(Ladder):
         self.target = math.hypot(max(self._precision, run.standard_error / 3), run.standard_error)
         estimate = summarise(problem, truncation, self._rungs, self._corrects)
         self._stds.insert(0, estimate.std)
+        if len(self._rungs) > NUM_RUNGS and truncation.min_abs_coeff and not self._is_pure():
+            # A search stops at the first small std, so it must not stop on one that fell by luck.
+            fall = (
+                truncation.min_abs_coeff / self.truncations[1].min_abs_coeff
+            ) ** _MOST_ERROR_POWER
+            least = min(self._stds[1] * fall, estimate.bound)
+            estimate = estimate._replace(std=max(estimate.std, least))
         if estimate.bound > max(self._precision, NOTHING) and not truncation.only_weight:
             estimate = self._witnessed(estimate, control)
         self.estimates = [estimate]
@@ -84,11 +94,19 @@ class PauliLadder(Ladder):
         if estimate.std > self.target:
             work += self._try_groups(control)
             self._look_ahead(estimate)
-        if not run.lost or self._next.min_abs_coeff and self._next.min_abs_coeff < NOTHING:
+        if (
+            not run.lost
+            or estimate.truncation != truncation
+            or self._next.min_abs_coeff
+            and self._next.min_abs_coeff < NOTHING
+        ):
             self._forecast = Forecast(math.inf, math.inf)
         elif estimate.std <= self.target:  # another method may yet dispute it
             self._look_ahead(estimate)
         return work
+
+    def _is_pure(self) -> bool:
+        return self._rungs[0].add_back.impurity < PURE
 
     def _witnessed(self, estimate: Estimate, control: Control) -> Estimate:
         problem, run = self._problem, self._rungs[0]
@@ -97,13 +115,15 @@ class PauliLadder(Ladder):
             self._witness = witnesses.on_physical_qubits(problem, run, control)
         if witness := self._witness:
             disputed = contradicted(estimate, witness.value, witness.std)
-            if disputed.std > estimate.std or witness.std < estimate.std:
+            if witness.bound < math.inf and (self._corrects or not witness.bound):
+                return witness  # it is exact
+            if disputed.std > estimate.std:
                 # The frame misleads the add-back, so the search starts again outside it.
                 self._next = witness.truncation._replace(physical=True)
                 self._witness, self._rungs, self.truncations, self._stds = None, [], [], []
-                return witness if self._corrects and witness.std <= self.target else disputed
+                return disputed
         if estimate.std <= self.target:
-            return witnesses.against_samples(problem, estimate, run, control)
+            return witnesses.against_samples(problem, estimate, run, self._sampling_work, control)
         return estimate
 
     def _try_groups(self, control: Control) -> float:
