@@ -138,7 +138,8 @@ class NetworkLadder(Ladder):
         if cut.max() > 1.5 * self._precision and not self._given.max_bond:
             draws //= 4
         draws = min(max(_ALL_DRAWS // len(cut), _LEAST_DRAWS), draws)
-        errors, work = loop_errors(likeness, tail, meeting.strings(tail, control), draws, control)
+        strings = meeting.strings(tail, control)
+        errors, work = loop_errors(likeness, tail, strings, self._norms, draws, control)
         meeting.work += work
         return errors
 

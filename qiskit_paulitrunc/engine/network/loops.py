@@ -31,10 +31,12 @@ _BLOCK = 64
 _WEIGHTS = np.array([1.0, 0.6, 0.12])
 #: Loops are measured one at a time. Where they are this short, combinations add as much again.
 _CROWDED_LOOP = 4.5
+#: The share of a short loop's effect on the norm that every value is taken to feel.
+_NORM_SHARE = 0.4
 
 
 def loop_errors(
-    network: Network, tail: Tail, strings: Strings, draws: int, control: Control
+    network: Network, tail: Tail, strings: Strings, norms: np.ndarray, draws: int, control: Control
 ) -> tuple[np.ndarray, float]:
     """Each observable's likely error from loops, and the work.
 
@@ -42,6 +44,7 @@ def loop_errors(
         network: The leading part of a settled network.
         tail: The terms.
         strings: The same on the network's graph.
+        norms: The observables' 1-norms.
         draws: About how many terms of each observable to look at.
         control: The threads, the memory and the stop signal.
     """
@@ -87,6 +90,12 @@ def loop_errors(
     ]
     variance = _WEIGHTS**2 @ signs * (1 + (_CROWDED_LOOP / graph.shortest_loop) ** 2) ** 2
     variance += np.bincount(owners, (coeffs * hidden) ** 2 / chances, len(errors))
+    if graph.has_short_loops:
+        # Loops that change the state's norm this much change any value, if not at first order.
+        on_norm = inserted[len(rows) :].reshape(-1, count)[:, :_BASIS]
+        strongest = np.zeros(len(norms))
+        np.maximum.at(strongest, owners[terms], np.linalg.norm(on_norm, axis=1))
+        variance += (_NORM_SHARE * strongest * norms) ** 2
     return np.sqrt(variance), work + more_work + costs.BATCH * (len(drawn) + len(messages)) / 4
 
 
