@@ -18,6 +18,8 @@ Edge = tuple[int, int]
 _MAX_DEGREE = 4
 #: A loop of fewer edges is short. A chain is then tried first, if no more edges cross any cut.
 _SHORT_LOOP, _NARROW_CUT = 8, 4
+#: Longer loops count as this long.
+_LONG_LOOP = 32
 #: Up to this many qubits, a chain holds any state at a small bond.
 _FEW_QUBITS = 10
 #: Up to this many qubits, an eigenvector that orders them is quick to find.
@@ -86,14 +88,22 @@ class Graph:
         return counts
 
     @cached_property
+    def loop_lengths(self) -> np.ndarray:
+        """For each site, the length of the shortest walk from it around a loop and back."""
+        size, (a, b) = len(self.qubits), np.array(self.edges).T
+        lengths = []
+        for sites in np.array_split(np.arange(size), 1 + size * size // 2**18):
+            distances, parents = self.trees(sites, _LONG_LOOP // 2)
+            closing = (parents[:, a] != b) & (parents[:, b] != a)
+            closing &= np.maximum(distances[:, a], distances[:, b]) < size
+            walks = distances[:, a] + distances[:, b] + 1
+            lengths.append(walks.min(axis=1, where=closing, initial=_LONG_LOOP))
+        return np.concatenate(lengths)
+
+    @property
     def shortest_loop(self) -> float:
-        """The length of the shortest loop that passes near one of a sample of sites."""
-        if self.is_tree:
-            return np.inf
-        distances, parents = self.trees(np.arange(0, len(self.qubits), 1 + len(self.qubits) // 64))
-        a, b = np.array(self.edges).T
-        closing = (parents[:, a] != b) & (parents[:, b] != a)
-        return float((distances[:, a] + distances[:, b] + 1)[closing].min())
+        """The length of the shortest loop."""
+        return np.inf if self.is_tree else float(self.loop_lengths.min())
 
     @property
     def has_short_loops(self) -> bool:

@@ -24,6 +24,8 @@ _DIAGONALS, _PAIRS, _SAMPLES = 2, 5, 2
 _BASIS = _DIAGONALS + 2 * _PAIRS
 #: The edges nearest to a term that get them, if their ends are at most this much farther away.
 _EDGES, _FARTHER = 6, 4
+#: A term's chance falls by this factor for each edge of its nearest loop, down to this share.
+_RISK_DECAY, _LEAST_RISK = 0.7, 0.02
 #: The terms whose shortest paths are found together.
 _BLOCK = 64
 #: The weights of three signs of error: the sum over the basis, the 2-norm of its terms, which
@@ -50,7 +52,7 @@ def loop_errors(
     """
     graph, errors = network.graph, np.zeros(len(tail.lost))
     rng = np.random.default_rng(0)
-    drawn, chances = _draw(tail, strings, draws, rng)
+    drawn, chances = _draw(network, tail, strings, draws, rng)
     if not len(drawn):
         return errors, 0.0
     strings, coeffs, owners = strings.take(drawn), tail.products.coeffs[drawn], tail.owners[drawn]
@@ -93,21 +95,37 @@ def loop_errors(
     if graph.has_short_loops:
         # Loops that change the state's norm this much change any value, if not at first order.
         on_norm = inserted[len(rows) :].reshape(-1, count)[:, :_BASIS]
-        strongest = np.zeros(len(norms))
-        np.maximum.at(strongest, owners[terms], np.linalg.norm(on_norm, axis=1))
-        variance += (_NORM_SHARE * strongest * norms) ** 2
+        strongest, shares = np.zeros(len(drawn)), np.abs(coeffs) / chances
+        np.maximum.at(strongest, terms, np.linalg.norm(on_norm, axis=1))
+        mean = np.bincount(owners, shares * strongest, len(norms))
+        mean /= np.maximum(np.bincount(owners, shares, len(norms)), 1e-300)
+        variance += (_NORM_SHARE * mean * norms) ** 2
     return np.sqrt(variance), work + more_work + costs.BATCH * (len(drawn) + len(messages)) / 4
 
 
 def _draw(
-    tail: Tail, strings: Strings, count: int, rng: np.random.Generator
+    network: Network, tail: Tail, strings: Strings, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Some terms of each observable, with chances in proportion to their coefficients."""
+    """Some terms of each observable, and their chances of being drawn.
+
+    A chance follows the coefficient, and is raised beside a short loop or a strong bond: in a long
+    sum, the few terms there may make the whole error.
+    """
+    graph, strength = network.graph, np.zeros(len(network.tensors))
+    np.maximum.at(strength, np.array(graph.edges), _entanglement(network)[:, None])
+    risk = _RISK_DECAY ** (graph.loop_lengths - graph.shortest_loop) * strength
+    risk += _LEAST_RISK * risk.max() + 1e-300
     sizes = np.abs(tail.products.coeffs) * (np.diff(strings.codes.indptr) > 0)
+    sizes *= risk[strings.roots] / risk.max()
     chances = np.minimum(count * sizes / np.maximum(tail.sums(sizes), 1e-300)[tail.owners], 1)
     # Evenly spaced marks on the running sum of the chances leave out no observable.
     drawn = np.flatnonzero(np.diff(np.floor(chances.cumsum() + rng.uniform()), prepend=0))
     return drawn, chances[drawn]
+
+
+def _entanglement(network: Network) -> np.ndarray:
+    """For each bond, zero if it has one weight, and one if it holds a Bell pair or more."""
+    return np.array([min(1.0, 2 * own[1:] @ own[1:]) for own in network.weights])
 
 
 def _cut_edges(
@@ -121,7 +139,7 @@ def _cut_edges(
     """
     graph, codes = network.graph, strings.codes
     a, b = np.array(graph.edges).T
-    entanglement = np.array([min(1.0, 2 * own[1:] @ own[1:]) for own in network.weights])
+    entanglement = _entanglement(network)
     terms, edges, hidden = [], [], np.zeros(len(strings.roots))
     for term, site in enumerate(strings.roots.tolist()):
         control.check()

@@ -7,6 +7,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector, random_clifford
 
+from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.network.engine import NetworkEngine
 from qiskit_paulitrunc.engine.truncation import Budget, Truncation
@@ -69,6 +70,18 @@ def test_stabilizers_on_a_grid_are_never_confidently_wrong(seed):
     observables = [SparsePauliOp(stabilizer) for stabilizer in stabilizers]
     for estimate in rungs(problems_for(circuit, observables), 1.0, max_bond=4)[0]:
         assert abs(estimate.value - 1) <= 3 * estimate.std + 1e-9
+
+
+def test_one_short_loop_is_found_among_the_terms_of_a_long_sum():
+    square = [(400, 401), (401, 402), (402, 403), (400, 403)]
+    comb = [(q, q + 1) for q in range(400) if q % 4 < 3] + [(q, q + 4) for q in range(0, 400, 4)]
+    ties = [(q, q + 200) for q in range(3, 200, 24)]  # long loops, which no narrow chain holds
+    circuit = ising(comb + square + ties, 0.9, 0.9, 3)
+    total = SparsePauliOp.from_sparse_list([("Z", [q], 1.0) for q in range(404)], 404)
+    estimate = rungs(problems_for(circuit, [total]), 1e3, max_bond=8)[0][0]
+    right = PauliTruncEstimator(min_abs_coeff=1e-6).run([(circuit, total)]).result()[0].data.evs
+    assert dict(estimate.details)["graph"] == "own"
+    assert 1e-3 < abs(estimate.value - right) < 3 * estimate.std
 
 
 def test_a_small_grid_moves_onto_a_chain_and_converges():
