@@ -97,8 +97,8 @@ def loop_errors(
         on_norm = inserted[len(rows) :].reshape(-1, count)[:, :_BASIS]
         strongest, shares = np.zeros(len(drawn)), np.abs(coeffs) / chances
         np.maximum.at(strongest, terms, np.linalg.norm(on_norm, axis=1))
-        mean = np.bincount(owners, shares * strongest, len(norms))
-        mean /= np.maximum(np.bincount(owners, shares, len(norms)), 1e-300)
+        all_shares = np.maximum(np.bincount(owners, shares, len(norms)), 1e-300)
+        mean = np.bincount(owners, shares * strongest, len(norms)) / all_shares
         variance += (_NORM_SHARE * mean * norms) ** 2
     return np.sqrt(variance), work + more_work + costs.BATCH * (len(drawn) + len(messages)) / 4
 
