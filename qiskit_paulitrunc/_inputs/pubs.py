@@ -78,8 +78,8 @@ def read_pubs(pubs: Iterable[Any], precision: float, cache: CircuitCache) -> lis
 
 
 _WRAP_HINT = (
-    "run takes a list of pubs. Wrap a single pub in a list: "
-    "estimator.run([(circuit, observables, parameter_values)])."
+    "An invalid Estimator pub-like was given: run takes a list of pubs. Wrap a single pub in a "
+    "list: estimator.run([(circuit, observables, parameter_values)])."
 )
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,9 @@ _CHEAP_WORK = 2e8
 _FEW_OBSERVABLES = 16
 #: Exact propagation is tried first with this share of the work that an exact state would take.
 _ATTEMPT_SHARE = 1 / 16
-#: A bound this small, as a share of the 1-norm, is rounding.
+#: Projectors that expand to this many strings are worth propagating beside a state that reads them.
+_FEW_STRINGS = 2**14
+#: An error this small, as a share of the 1-norm, is rounding.
 _ROUNDING = 1e-9
 
 
@@ -65,37 +68,37 @@ class Hint(NamedTuple):
     opinion: Estimate | None = None
 
 
+def plan(problems: Sequence[Problem], goal: Goal, control: Control) -> list[Estimate | Hint]:
+    """For each problem of one binding, its estimate or else a hint for ``finish``."""
+    live = [problem for problem in problems if problem.norm]
+    found = iter(_Search(live, goal, _first_hint(len(live), goal), control).whole() if live else ())
+    return [next(found) if problem.norm else _constant(problem, 0.0) for problem in problems]
+
+
+def finish(problem: Problem, goal: Goal, hint: Hint, control: Control) -> Estimate:
+    """The estimate for a problem that ``plan`` has left."""
+    search = _Search([problem], goal, hint, control)
+    (found,) = search.by_exact_paulis(hint.exact_work) or search.by_race(None)
+    assert isinstance(found, Estimate)
+    return found
+
+
 def gradient(problem: Problem, goal: Goal, control: Control) -> tuple[np.ndarray, Estimate]:
     """The gradient by the slot angles, and the estimate whose run it differentiates.
 
     Neither a network nor the add-back has a gradient, so the search goes without them.
     """
-    goal = Goal(goal.precision, goal.moves_state, for_gradient=True)
-    chosen = finish(problem, goal, _first_hint(1, goal), control)
+    (chosen,) = plan([problem], Goal(goal.precision, goal.moves_state, for_gradient=True), control)
+    assert isinstance(chosen, Estimate)
     engine = next(engine for engine in engines.ENGINES if engine.name == chosen.engine)
-    if engine.moves_state:
-        parts = problem.groups if chosen.truncation.by_groups else [problem]
-        with suppress(OverBudget):  # a gradient takes more memory than a value
-            return np.sum(
-                [engine.gradient(each, Truncation(), control) for each in parts], 0
-            ), chosen
+    if not engine.moves_state:
+        by_slot = engines.gradient(problem.expanded(control), chosen.truncation, control)
+        return by_slot, chosen._replace(details=(("gradient_by", "pauli"),))
+    parts = problem.groups if chosen.truncation.by_groups else [problem]
+    try:
+        return np.sum([engine.gradient(part, Truncation(), control) for part in parts], 0), chosen
+    except OverBudget:  # a gradient takes more memory than a value
         return gradient(problem, goal._replace(moves_state=False), control)
-    chosen = chosen._replace(details=(("gradient_by", "pauli"),))
-    return engines.gradient(problem.expanded(control), chosen.truncation, control), chosen
-
-
-def finish(problem: Problem, goal: Goal, hint: Hint, control: Control) -> Estimate:
-    """The estimate for a problem that ``plan`` has left."""
-    (found,) = _search([problem], goal, hint, control)
-    assert isinstance(found, Estimate)
-    return found
-
-
-def plan(problems: Sequence[Problem], goal: Goal, control: Control) -> list[Estimate | Hint]:
-    """For each problem of one binding, its estimate or else a hint for ``finish``."""
-    live = [problem for problem in problems if problem.norm]
-    found = iter(_search(live, goal, _first_hint(len(live), goal), control) if live else ())
-    return [next(found) if problem.norm else _constant(problem, 0.0) for problem in problems]
 
 
 def _first_hint(count: int, goal: Goal) -> Hint:
@@ -106,155 +109,156 @@ def _first_hint(count: int, goal: Goal) -> Hint:
     return Hint(min(_CHEAP_WORK, work) / count * min(_FEW_OBSERVABLES / count, 1), work)
 
 
-def _search(
-    problems: Sequence[Problem], goal: Goal, hint: Hint, control: Control
-) -> Sequence[Estimate | Hint]:
-    count = len(problems)
-    if not problems[0].norm:
-        return [_constant(problems[0], 0.0)]
-    if goal.given.max_bond is not None:
-        return _on_network(problems, goal, hint, control)
-    # The pilot is a hard one: the heaviest observable, and of those the middle one.
-    heaviest = max(problem.weights.max() for problem in problems)
-    heavy = [at for at, problem in enumerate(problems) if problem.weights.max() == heaviest]
-    place = heavy[len(heavy) // 2]
+class _Search:
+    """The stages of the search for some problems of one binding. One problem is never left over."""
 
-    # Exact values, if they are cheap.
-    splits = problems[place].products or not traits.is_clifford(problems[0].binding)
-    offer = exact.state_offer(problems, control) if goal.moves_state and splits else None
-    is_cheap = offer is not None and offer.work <= max(count * hint.exact_work, _CHEAP_WORK / count)
-    pilot = _as_strings(problems[place], goal, control, needed=not goal.moves_state)
-    work = max(hint.exact_work, 2 * engines.overhead(problems[place]))
-    if offer:
-        work = min(work, _ATTEMPT_SHARE * offer.work / count)
-        work *= work > engines.planning_work(problems[place]) / count
-    if pilot and (attempt := exact.by_paulis(pilot, work, not goal.precision, control)):
-        value, work = attempt[0], attempt[1] + engines.overhead(pilot)
-        is_long = count > _FEW_OBSERVABLES and goal.moves_state
-        if is_long and (together := _exact_on_ladder(problems, count * work / 2, control)):
-            return together
-        rest = hint._replace(exact_work=max(hint.exact_work, 4 * work))
-        return [value if at == place else rest for at in range(count)]
-    if offer and is_cheap:
-        with suppress(OverBudget):
-            return offer.run(control)
-        offer = None
+    def __init__(
+        self, problems: Sequence[Problem], goal: Goal, hint: Hint, control: Control
+    ) -> None:
+        self._problems, self._goal, self._hint, self._control = problems, goal, hint, control
+        self._count = len(problems)
+        # The pilot should be a hard one: the heaviest observable, and of those the middle one.
+        weights = np.array([problem.weights.max() for problem in problems])
+        heavy = np.flatnonzero(weights == weights.max())
+        self._place = int(heavy[len(heavy) // 2])
 
-    # A race to the precision.
-    runners = _state_runners(problems, goal, control) if goal.moves_state else []
-    if offer:
-        runners.append(Runner(exact.OfferLadder(offer), range(count)))
-    if goal.moves_state and exact.GroupLadder.suits(problems):
-        runners.append(Runner(exact.GroupLadder(problems), range(count), is_untried=True))
-    pauli = None
-    if pilot:
-        start = _scaled(hint.start, pilot, 1) if hint.start else None
-        pauli = PauliLadder(pilot, goal.precision, not goal.for_gradient, start)
-        runners.append(Runner(pauli, [place], copies=count))
-    found, limit = _race(runners, count, goal.precision, pauli, count * hint.work, control)
-    if not pilot and not any(found):  # say why the projectors cannot be propagated either
-        problems[place].expanded(control)
-    rest = hint._replace(exact_work=0.0)
-    if pauli and len(pauli.truncations) >= NUM_RUNGS and pilot:
-        rest = rest._replace(start=_scaled(pauli.truncations[NUM_RUNGS - 1], pilot, -1))
-    answers: list[Estimate | Hint] = []
-    for at, (problem, estimate) in enumerate(zip(problems, found, strict=True)):
-        target = pauli.target if pauli else goal.precision
-        if estimate and estimate.std <= max(target, _ROUNDING * problem.norm * (not target)):
-            answers.append(reconciled([estimate, hint.opinion or estimate]))
-        elif count == 1 or limit and estimate and (at == place or _leads(estimate, found[place])):
-            opinions = filter(None, [estimate or _constant(problem, problem.norm), hint.opinion])
-            answers.append(reconciled(list(opinions))._replace(limit=limit or "work"))
-        else:
-            answers.append(rest._replace(opinion=estimate))
-    return answers
+    def whole(self) -> Sequence[Estimate | Hint]:
+        """Exact values if they are cheap, and otherwise a race to the precision."""
+        if self._goal.given.max_bond is not None:
+            return self._at_given_bond()
+        offer, problem, work = None, self._problems[self._place], self._hint.exact_work
+        if self._goal.moves_state and (problem.products or not traits.is_clifford(problem.binding)):
+            offer = exact.state_offer(self._problems, self._control)
+        if offer is None:
+            return self.by_exact_paulis(work) or self.by_race(None)
+        # Propagation may be quicker still. It gets a small share, if that pays for its planning.
+        share = _ATTEMPT_SHARE * offer.work
+        fixed = engines.planning_work(problem) + self._count * engines.overhead(problem)
+        if share > fixed and (found := self.by_exact_paulis(min(work, share / self._count))):
+            return found
+        if offer.work > max(_CHEAP_WORK, self._count * work):
+            return self.by_race(offer)
+        try:
+            return offer.run(self._control)
+        except OverBudget:
+            return self.by_race(None)
 
+    def by_exact_paulis(self, work: float) -> Sequence[Estimate | Hint] | None:
+        """Propagate the pilot exactly. If that ends within ``work``, so should the others."""
+        pilot, is_patient = self._pilot, not self._goal.precision
+        if pilot is None:
+            return None
+        work = max(work, 2 * engines.overhead(pilot))
+        if not (attempt := exact.by_paulis(pilot, work, is_patient, self._control)):
+            return None
+        estimate, work = attempt[0], attempt[1] + engines.overhead(pilot)
+        if self._count > _FEW_OBSERVABLES and (found := self._exact_ladder(self._count * work / 2)):
+            return found
+        rest = self._hint._replace(exact_work=max(self._hint.exact_work, 4 * work))
+        return [estimate if at == self._place else rest for at in range(self._count)]
 
-def _race(
-    runners: list[Runner],
-    count: int,
-    precision: float,
-    pauli: PauliLadder | None,
-    work: float,
-    control: Control,
-) -> tuple[list[Estimate | None], str | None]:
-    """The estimates, and the limit that ended the race short of the precision, if one did."""
-    while True:
-        found, target = merged(runners, count), pauli.target if pauli else precision
-        precise = [bool(estimate and estimate.std <= target) for estimate in found]
-        if all(precise):
-            return found, None
-        if (
-            pauli
-            and count > 1
-            and precise[runners[-1].places[0]]
-            and runners[-1].worst_std() <= target
-        ):
-            # The pilot has arrived, so it is known what propagating the others would cost.
-            others = precise.count(False) * pauli.useful_work()
-            rivals = [each for each in runners[:-1] if each.ladder.forecast().total_work < others]
-            if not (runner := next_runner(rivals, 0.0, min(work, others))):
+    def by_race(self, offer: exact.Offer | None) -> list[Estimate | Hint]:
+        """Race every method. Pauli propagation runs the pilot alone, and counts for all."""
+        goal, hint, everyone = self._goal, self._hint, range(self._count)
+        runners, pauli = self._engine_runners(goal), None
+        if offer:
+            runners.append(Runner(exact.OfferLadder(offer), everyone))
+        if goal.moves_state and not any(problem.products for problem in self._problems):
+            runners.append(Runner(exact.GroupLadder(self._problems), everyone, is_untried=True))
+        if pilot := self._pilot:
+            start = _scaled(hint.start, pilot, 1) if hint.start else None
+            pauli = PauliLadder(pilot, goal.precision, not goal.for_gradient, start)
+            runners.append(Runner(pauli, [self._place], copies=self._count))
+        found, limit = self._race(runners, pauli)
+        if not pilot and not any(found):  # raises to say why the projectors cannot be propagated
+            self._problems[self._place].expanded(self._control)
+
+        rest = hint._replace(exact_work=0.0)
+        if pauli and pilot and len(pauli.truncations) >= NUM_RUNGS:
+            rest = rest._replace(start=_scaled(pauli.truncations[NUM_RUNGS - 1], pilot, -1))
+        leader = found[self._place]
+        answers: list[Estimate | Hint] = []
+        for problem, estimate in zip(self._problems, found, strict=True):
+            is_precise = _is_precise(estimate, problem, pauli.target if pauli else goal.precision)
+            # At a limit, the engine that did best on the pilot is the best there is for the rest.
+            is_last_word = limit and estimate and leader and estimate.engine == leader.engine
+            if is_precise or is_last_word or self._count == 1:
+                estimate = estimate or _constant(problem, problem.norm)
+                estimate = reconciled([estimate, hint.opinion or estimate])
+                answers.append(estimate if is_precise else estimate._replace(limit=limit or "work"))
+            else:
+                answers.append(rest._replace(opinion=estimate))
+        return answers
+
+    def _race(
+        self, runners: list[Runner], pauli: PauliLadder | None
+    ) -> tuple[list[Estimate | None], str | None]:
+        """The estimates, and the limit that ended the race short of the precision, if one did."""
+        work = self._count * self._hint.work
+        while True:
+            found = merged(runners, self._count)
+            target = pauli.target if pauli else self._goal.precision
+            precise = [
+                _is_precise(*pair, target) for pair in zip(found, self._problems, strict=True)
+            ]
+            if all(precise):
                 return found, None
-        elif not (runner := next_runner(runners, target, work)):
-            return found, "memory" if any(each.limit == "memory" for each in runners) else "work"
-        work -= runner.copies * runner.climb(control, work / runner.copies)
+            if pauli and precise[self._place] and runners[-1].worst_std() <= target:
+                # The pilot has arrived, so it is known what propagating the others would cost.
+                others = precise.count(False) * pauli.useful_work()
+                rivals = [one for one in runners[:-1] if one.ladder.forecast().total_work < others]
+                if not (runner := next_runner(rivals, 0.0, min(work, others))):
+                    return found, None
+            elif not (runner := next_runner(runners, target, work)):
+                return found, "memory" if any(one.limit == "memory" for one in runners) else "work"
+            work -= runner.copies * runner.climb(self._control, work / runner.copies)
 
-
-def _leads(estimate: Estimate, pilots: Estimate | None) -> bool:
-    """Whether an estimate comes from the engine that did best on the pilot."""
-    return pilots is not None and estimate.engine == pilots.engine
-
-
-def _state_runners(problems: Sequence[Problem], goal: Goal, control: Control) -> list[Runner]:
-    if goal.for_gradient:
-        return []
-    ladders = (
-        each.ladder(problems, goal.precision, goal.given, control) for each in engines.ENGINES
-    )
-    return [Runner(ladder, range(len(problems)), is_untried=True) for ladder in ladders if ladder]
-
-
-def _exact_on_ladder(
-    problems: Sequence[Problem], work: float, control: Control
-) -> list[Estimate] | None:
-    """Values that are exact but for rounding, if an engine's own search finds them in time."""
-    for runner in _state_runners(problems, Goal(0.0), control):
-        while not runner.limit and runner.spent + runner.ladder.forecast().next_work <= work:
-            runner.climb(control, work - runner.spent)
-            pairs = list(zip(problems, runner.ladder.estimates, strict=False))
-            if pairs and all(found.bound <= _ROUNDING * problem.norm for problem, found in pairs):
-                return runner.ladder.estimates
-    return None
-
-
-def _on_network(
-    problems: Sequence[Problem], goal: Goal, hint: Hint, control: Control
-) -> Sequence[Estimate | Hint]:
-    """A search at the user's bond. The bond may be what limits it, so a miss is no warning."""
-    runners = _state_runners(problems, goal, control)
-    if not runners:
-        raise ValueError(
-            "max_bond asks for a tensor network, which needs a pure product state and gates "
-            "before the first noise or measurement. Leave max_bond out for this problem."
-        )
-    found, limit = _race(
-        runners, len(problems), goal.precision, None, len(problems) * hint.work, control
-    )
-    if not all(found):
-        raise OverBudget(limit or "work")
-    return [estimate for estimate in found if estimate]
-
-
-def _as_strings(problem: Problem, goal: Goal, control: Control, needed: bool) -> Problem | None:
-    """The problem with its projectors expanded, unless they are too many and not ``needed``."""
-    if problem.products is not None and not needed:
-        with suppress(ValueError, OverBudget):
-            if problem.products.num_expanded() <= 2**14 or not _state_runners(
-                [problem], goal, control
-            ):
-                return problem.expanded(control)
+    def _exact_ladder(self, work: float) -> list[Estimate] | None:
+        """Values that are exact but for rounding, if an engine's own search finds them in time."""
+        for runner in self._engine_runners(self._goal._replace(precision=0.0)):
+            while not runner.limit and runner.spent + runner.ladder.forecast().next_work <= work:
+                runner.climb(self._control, work - runner.spent)
+                pairs = list(zip(self._problems, runner.ladder.estimates, strict=False))
+                if pairs and all(one.bound <= _ROUNDING * problem.norm for problem, one in pairs):
+                    return runner.ladder.estimates
         return None
-    return problem.expanded(control)
+
+    def _at_given_bond(self) -> list[Estimate]:
+        """The bond may be what limits this search, so a missed precision gets no warning."""
+        runners = self._engine_runners(self._goal)
+        if not runners:
+            raise ValueError(
+                "max_bond asks for a tensor network, which starts from a product of pure one-qubit "
+                "states. Leave max_bond out, or prepare the state by gates in the circuit."
+            )
+        found, limit = self._race(runners, None)
+        if not all(found):
+            raise OverBudget(limit or "work")
+        return [estimate for estimate in found if estimate]
+
+    def _engine_runners(self, goal: Goal) -> list[Runner]:
+        """The searches that engines have of their own."""
+        if goal.for_gradient or not goal.moves_state:
+            return []
+        arguments = self._problems, goal.precision, goal.given, self._control
+        ladders = filter(None, (engine.ladder(*arguments) for engine in engines.ENGINES))
+        return [Runner(ladder, range(self._count), is_untried=True) for ladder in ladders]
+
+    @cached_property
+    def _pilot(self) -> Problem | None:
+        """The pilot as Pauli strings, unless it has many projectors that a state could read."""
+        problem = self._problems[self._place]
+        if problem.products is None or not self._goal.moves_state:
+            return problem.expanded(self._control)
+        if problem.products.num_expanded() > _FEW_STRINGS and self._engine_runners(self._goal):
+            return None
+        with suppress(ValueError, OverBudget):
+            return problem.expanded(self._control)
+        return None
+
+
+def _is_precise(estimate: Estimate | None, problem: Problem, target: float) -> bool:
+    return estimate is not None and estimate.std <= (target or _ROUNDING * problem.norm)
 
 
 def _scaled(truncation: Truncation, problem: Problem, power: int) -> Truncation:

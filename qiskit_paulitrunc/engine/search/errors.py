@@ -127,7 +127,7 @@ def summarise(
     if lost > NOTHING and run.add_back.impurity < PURE:
         exact = run.add_back.mean_field_value
         value = exact if corrects else value
-        std = abs(value - exact) + problem.norm * math.sqrt(PURE)
+        std = abs(value - exact) + problem.norm * max(math.sqrt(run.add_back.impurity), PURE)
     elif lost > NOTHING and len(rungs) >= NUM_RUNGS and truncation.only_weight:
         std = _norm(np.multiply(weight_signs(problem, rungs), WEIGHT_FACTORS))
     elif lost > NOTHING and len(rungs) >= NUM_RUNGS and 0 < run.lost_squares < math.inf:

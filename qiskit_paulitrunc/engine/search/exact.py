@@ -68,8 +68,6 @@ def by_paulis(
     Unless it is ``patient``, it gives up early on terms that grow too fast to end in time.
     """
     planner, truncation, budget = problem.binding.planner, _EXACT, Budget(work=work)
-    if work < engines.overhead(problem) / 2:
-        return None
     if not patient and planner.num_active() > _NARROW_QUBITS:
         terms = max(min(_CHEAP_TERMS, math.sqrt(work)), 8 * len(problem.weights))
         budget = Budget(terms, work, min(_LEEWAY, max(work / terms / 16, 1)))
@@ -115,12 +113,6 @@ class GroupLadder(Ladder):
         self._offers: list[Offer] = []
         each = _OFFER_WORK + _OFFER_WORK_PER_OP * len(problems[0].binding.planner.program.ops)
         self._work = each * sum(len(problem.weights) for problem in problems)
-
-    @staticmethod
-    def suits(problems: Sequence[Problem]) -> bool:
-        """Whether the problems are Pauli strings, and more than one."""
-        several = len(problems) > 1 or len(problems[0].weights) > 1
-        return several and not any(problem.products for problem in problems)
 
     def forecast(self) -> Forecast:
         """The work of gathering the offers, and then of taking them."""

@@ -77,15 +77,7 @@ class PauliLadder(Ladder):
         self._rungs.insert(0, run)
         self.truncations.insert(0, truncation)
         self.target = math.hypot(max(self._precision, run.standard_error / 3), run.standard_error)
-        estimate = summarise(problem, truncation, self._rungs, self._corrects)
-        self._stds.insert(0, estimate.std)
-        if len(self._rungs) > NUM_RUNGS and truncation.min_abs_coeff and not self._is_pure():
-            # A search stops at the first small std, so it must not stop on one that fell by luck.
-            fall = (
-                truncation.min_abs_coeff / self.truncations[1].min_abs_coeff
-            ) ** _MOST_ERROR_POWER
-            least = min(self._stds[1] * fall, estimate.bound)
-            estimate = estimate._replace(std=max(estimate.std, least))
+        estimate = self._summarised()
         if estimate.bound > max(self._precision, NOTHING) and not truncation.only_weight:
             estimate = self._witnessed(estimate, control)
         self.estimates = [estimate]
@@ -93,30 +85,39 @@ class PauliLadder(Ladder):
         work = run.work + engines.overhead(problem)
         if estimate.std > self.target:
             work += self._try_groups(control)
-            self._look_ahead(estimate)
-        if (
-            not run.lost
-            or estimate.truncation != truncation
-            or self._next.min_abs_coeff
-            and self._next.min_abs_coeff < NOTHING
-        ):
+        self._look_ahead(estimate)  # also at the target, which another method may dispute
+        is_exact = not run.lost or estimate.truncation != truncation
+        if is_exact or 0 < self._next.min_abs_coeff < NOTHING:
             self._forecast = Forecast(math.inf, math.inf)
-        elif estimate.std <= self.target:  # another method may yet dispute it
-            self._look_ahead(estimate)
         return work
 
-    def _is_pure(self) -> bool:
-        return self._rungs[0].add_back.impurity < PURE
+    def _summarised(self) -> Estimate:
+        """The newest rung's estimate.
+
+        A search stops at the first small ``std``, so that may fall no faster than errors do.
+        """
+        threshold = self.truncations[0].min_abs_coeff
+        estimate = summarise(self._problem, self.truncations[0], self._rungs, self._corrects)
+        self._stds.insert(0, estimate.std)
+        if (
+            len(self._rungs) <= NUM_RUNGS
+            or not threshold
+            or self._rungs[0].add_back.impurity < PURE
+        ):
+            return estimate
+        fall = (threshold / self.truncations[1].min_abs_coeff) ** _MOST_ERROR_POWER
+        return estimate._replace(std=max(estimate.std, min(self._stds[1] * fall, estimate.bound)))
 
     def _witnessed(self, estimate: Estimate, control: Control) -> Estimate:
+        """The estimate as the witnesses leave it, or that of a witness which is exact."""
         problem, run = self._problem, self._rungs[0]
         if len(self._rungs) >= NUM_RUNGS and not self._has_asked_witness:
             self._has_asked_witness = True
             self._witness = witnesses.on_physical_qubits(problem, run, control)
         if witness := self._witness:
             disputed = contradicted(estimate, witness.value, witness.std)
-            if witness.bound < math.inf and (self._corrects or not witness.bound):
-                return witness  # it is exact
+            if witness.std <= self.target and witness.bound < math.inf and self._corrects:
+                return witness
             if disputed.std > estimate.std:
                 # The frame misleads the add-back, so the search starts again outside it.
                 self._next = witness.truncation._replace(physical=True)

@@ -28,7 +28,8 @@ _MOST_SAMPLED_LOSS = 4
 def on_physical_qubits(problem: Problem, run: Outcome, control: Control) -> Estimate | None:
     """Coarse corrected runs outside the Clifford frame, if the circuit may be arithmetic.
 
-    Arithmetic keeps a basis state on the circuit's qubits, but spreads it in the frame.
+    Arithmetic keeps a basis state on the circuit's qubits, but spreads it in the frame. Unless that
+    state is the true one, the estimate is only a second opinion, and its bound is infinite.
     """
     impurity = run.add_back.impurity
     if not _ENTANGLED < impurity < math.inf or not traits.may_be_arithmetic(problem.binding):
