@@ -13,7 +13,7 @@ import numpy as np
 from ..engine import engines
 from ..engine.control import Control, OverBudget
 from ..engine.planner import PlanCache, Planner
-from ..engine.problem import Binding, Problem
+from ..engine.problem import Binding, Problem, ProjectorsOverBudget
 from ..engine.program import Program
 from ..engine.projectors import Observable
 from ..engine.search import automatic, explicit
@@ -128,6 +128,12 @@ class Solver:
         own = replace(control, max_bytes=limit - cache_bytes, report=report)
         try:
             yield Planner(program, self.state, self.truncate_at, self.cache, cache_bytes, own), own
+        except ProjectorsOverBudget:
+            raise MemoryLimitError(
+                "The observable's projectors expand to more Pauli terms than fit the memory limit "
+                f"of {_megabytes(limit)} MB. Project fewer qubits, or raise max_memory_mb. With "
+                "no truncation, method or noise set, they need no expanding."
+            ) from None
         except (OverBudget, MemoryError) as error:
             _logger.debug("%s with %.0f bytes allowed.", type(error).__name__, limit)
             raise MemoryLimitError(_over_limit(limit, gates, *position)) from None
@@ -165,9 +171,12 @@ def _is_small(answer: Estimate | Hint) -> bool:
     )
 
 
+def _megabytes(limit: float) -> str:
+    return f"{limit / 2**20:,.0f}" if limit >= 10 * 2**20 else f"{limit / 2**20:.2g}"
+
+
 def _over_limit(limit: float, gates: int, done: int, terms: int) -> str:
     """What a user is told about a run that does not fit."""
-    megabytes = f"{limit / 2**20:,.0f}" if limit >= 10 * 2**20 else f"{limit / 2**20:.2g}"
     reached = f"It got through 0 of {gates:,} compiled gates: its start already takes more."
     if done:
         reached = (
@@ -175,6 +184,6 @@ def _over_limit(limit: float, gates: int, done: int, terms: int) -> str:
             f"{terms:,} terms there; the next step takes more."
         )
     return (
-        f"The run needs more than its memory limit of {megabytes} MB. {reached} "
+        f"The run needs more than its memory limit of {_megabytes(limit)} MB. {reached} "
         "Lower max_weight or max_terms, raise min_abs_coeff, or raise max_memory_mb."
     )

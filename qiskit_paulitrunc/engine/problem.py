@@ -6,10 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .control import Control
+from .control import Control, OverBudget
 from .paulis import Terms, weights
 from .planner import Planner
 from .projectors import Observable, Products
+
+
+class ProjectorsOverBudget(OverBudget):
+    """An observable's projectors expand to more strings than the memory holds."""
 
 
 class Binding:
@@ -82,7 +86,10 @@ class Problem:
         if self.products is None:
             return self
         self.products.check_expandable()
-        control.require(2 * self.products.expansion_bytes())
+        try:
+            control.require(2 * self.products.expansion_bytes())
+        except OverBudget:
+            raise ProjectorsOverBudget("memory") from None
         return Problem(self.binding, self.products.expanded())
 
     def split_by_weight(self, max_weight: int | None) -> tuple[Problem, np.ndarray]:

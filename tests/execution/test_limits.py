@@ -105,6 +105,23 @@ def test_blocks_that_do_not_fit_take_the_sparse_engine():
     assert tight.data.evs == pytest.approx(roomy.data.evs, abs=1e-13)
 
 
+def test_projectors_keep_to_the_limit():
+    circuit, projector = QuantumCircuit(127), "I" * 105 + "0" * 22
+    circuit.ry(0.2, range(127))
+    circuit.cz(range(126), range(1, 127))
+    tracemalloc.start()
+    try:
+        for options in ({"method": "pauli"}, {"min_abs_coeff": 1e-9}):
+            with pytest.raises(MemoryLimitError, match="projectors.*24 MB"):
+                estimate((circuit, projector), max_memory_mb=LIMIT_MB, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < LIMIT_MB * 2**20
+    found = estimate((circuit, projector), max_memory_mb=LIMIT_MB)
+    assert found == pytest.approx(np.cos(0.1) ** 44)
+
+
 def test_idle_qubits_take_no_memory():
     circuit = QuantumCircuit(50_000)
     circuit.rxx(0.3, 0, 49_999)
