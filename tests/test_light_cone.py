@@ -1,4 +1,4 @@
-"""The light cones of circuits, programs and ensembles, and the warning of dead gates."""
+"""The light cones of circuits, programs, ensembles and engines, and the warning of dead gates."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,11 @@ from qiskit_paulitrunc._inputs.observables import observable_terms
 from qiskit_paulitrunc._light_cone import letter_sets, reached_gates
 from qiskit_paulitrunc.compile import compile_circuit
 from qiskit_paulitrunc.compile.emitter import DeadGate
+from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.monte_carlo.ensembles import to_ensemble
+from qiskit_paulitrunc.engine.network.timeline import Timeline
+from qiskit_paulitrunc.engine.statevector.cone import cone_ops
+from tests.models import problem_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,6 +44,11 @@ def test_the_cones_agree(steps):
     assert program_cone(circuit, observable) == cone
     moves = to_ensemble(compile_circuit(circuit).program, {62}, True, "blocks").moves
     assert cone <= {qubit for move in moves for qubit in move.qubits}
+    problem, control = problem_of(circuit, observable), Control()
+    program, keys = problem.binding.planner.program, problem.terms.keys
+    levels = Timeline(problem.binding, keys, control).levels
+    assert {62} | {q for level in levels for gate in level.pairs for q in gate.qubits} == cone
+    assert {q for op in cone_ops(program.ops, 127, keys, None, control) for q in op.qubits} == cone
 
 
 def test_a_dead_gate_warns_only_in_the_light_cone():

@@ -27,6 +27,7 @@ from ..engine.control import Control, OverBudget, Team
 from ..engine.sparse.dispatch import Overgrown
 from .couriers import Sealed, explaining_closure, is_dask
 from .resources import default_memory, usable_cores
+from .solver import CACHE_SHARE, MAX_CACHE_BYTES
 
 T = TypeVar("T")
 _logger = logging.getLogger(__name__)
@@ -38,8 +39,6 @@ _REPLACEMENT_SECONDS = 60.0
 _MOST_LOSSES = 8
 #: Dask pauses a worker at 80% of its memory limit, and this one would never go on.
 _BELOW_PAUSE = 0.75
-#: The client keeps a share of the limit for plans, up to some bytes. A worker has it for terms.
-_PLANS_SHARE, _MOST_PLAN_BYTES = 1 / 8, 2**29
 
 #: In a worker: the seats of the running sweeps by team and rank, and those that Dask has spilled.
 _seats: weakref.WeakValueDictionary[str, _Seat] = weakref.WeakValueDictionary()
@@ -138,7 +137,7 @@ class _Team:
         """Make each worker's member from its rank, the number of workers and its own control."""
         self.recruit()
         given, size = self._control.max_bytes, len(self.addresses)
-        limit = min(given / (1 - _PLANS_SHARE), given + _MOST_PLAN_BYTES)
+        limit = min(given / (1 - CACHE_SHARE), given + MAX_CACHE_BYTES)
         with explaining_closure(self._client):
             self._seats = [
                 self._submit(rank, _Seat, f"{self._token}-{rank}") for rank in range(size)

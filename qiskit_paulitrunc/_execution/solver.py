@@ -26,7 +26,7 @@ from ..exceptions import MemoryLimitError
 _logger = logging.getLogger(__name__)
 
 #: The share of the memory limit that plans may keep between runs, and the most in any case.
-_CACHE_SHARE, _MAX_CACHE_BYTES = 1 / 8, 2**29
+CACHE_SHARE, MAX_CACHE_BYTES = 1 / 8, 2**29
 
 
 class Request(NamedTuple):
@@ -118,7 +118,7 @@ class Solver:
         """Divide the memory between plans and engines, and explain it if a run needs more."""
         limit = control.max_bytes if self.max_memory_mb is None else self.max_memory_mb * 2**20
         gates, position = len(program.ops), [0, 0]
-        cache_bytes = min(_CACHE_SHARE * limit, _MAX_CACHE_BYTES)
+        cache_bytes = min(CACHE_SHARE * limit, MAX_CACHE_BYTES)
 
         def report(done: int, _: int, terms: int) -> None:
             position[:] = done, terms

@@ -64,7 +64,7 @@ class NetworkEngine(Engine):
         """A search over graph, meeting point, bond and threshold, if a network can help."""
         if not any(problem.norm for problem in problems) or not _starts_pure(problems[0]):
             return None
-        if _noisy_from_the_start(problems[0]):
+        if given.max_bond is None and _noisy_from_the_start(problems[0]):
             return None
         return NetworkLadder(problems, precision, given)
 

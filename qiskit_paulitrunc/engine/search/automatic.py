@@ -152,7 +152,7 @@ class _Search:
         if not (attempt := exact.by_paulis(pilot, work, is_patient, self._control)):
             return None
         estimate, work = attempt[0], attempt[1] + engines.overhead(pilot)
-        if self._count > _FEW_OBSERVABLES and (found := self._exact_ladder(self._count * work / 2)):
+        if self._count > _FEW_OBSERVABLES and (found := self._exact_ladder(2 * self._count * work)):
             return found
         rest = self._hint._replace(exact_work=max(self._hint.exact_work, 4 * work))
         return [estimate if at == self._place else rest for at in range(self._count)]

@@ -7,8 +7,9 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_statevector
+from qiskit_aer.noise import NoiseModel, amplitude_damping_error
 
-from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex
+from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex, validate_against_aer
 from qiskit_paulitrunc.engine import engines
 from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.search.race import reconciled
@@ -87,6 +88,15 @@ def test_max_bond_asks_for_the_network():
     error = abs(result.data.evs - Statevector(circuit).expectation_value(sites(12)[6]))
     assert (result.metadata["engine"], result.metadata["truncation"]["max_bond"]) == ("network", 4)
     assert error <= min(3 * result.data.stds, result.data.error_bounds) + 1e-9
+
+
+def test_max_bond_takes_noise_and_refuses_a_mixed_state():
+    circuit, model = ising_chain(6, 4, 0.6), NoiseModel()
+    model.add_all_qubit_quantum_error(amplitude_damping_error(0.02), "rx")
+    estimator = PauliTruncEstimator(max_bond=4, noise_model=model, default_precision=1e-5)
+    assert validate_against_aer(estimator, [(circuit, sites(6))]).max_error < 3e-5
+    with pytest.raises(ValueError, match="max_bond.*pure"):
+        estimate(circuit, sites(6), max_bond=4, initial_state=np.tile([0, 0, 0.9], (6, 1)))
 
 
 def test_a_sum_of_small_light_cones_is_split():
