@@ -16,20 +16,29 @@ from ..intrinsics import call_llvm, cgutils, primitive
 
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
-_CORNER_ROW = ir.VectorType(_F64, 8)
+VECTOR = ir.VectorType(_F64, 8)
 
 
-class _CornerType(types.Type):
-    """The first six vectors of a matrix as one value, which can stay in registers."""
+class _SixVectors(types.Type):
+    """One value that can stay in registers: a tile, or a matrix's first six rows, its *corner*."""
 
     def __init__(self) -> None:
-        super().__init__("Corner")
+        super().__init__("SixVectors")
 
 
-@register_model(_CornerType)
-class _CornerModel(models.PrimitiveModel):
+@register_model(_SixVectors)
+class _SixVectorsModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_CORNER_ROW, 6))
+        super().__init__(manager, kind, ir.ArrayType(VECTOR, 6))
+
+
+SIX_VECTORS = _SixVectors()
+
+
+def spread(builder: Any, value: Any, vector: Any) -> Any:
+    """A vector with one value in every place."""
+    first = builder.insert_element(vector(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, vector.count)(None))
 
 
 def _row(builder: Any, base: Any, index: int, vector: Any) -> Any:
@@ -42,10 +51,10 @@ def load_corner(_: Any, matrix: Any) -> Any:
     """The corner of a 16-column matrix."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = [builder.load(_row(builder, args[0], k, _CORNER_ROW), align=8) for k in range(6)]
+        rows = [builder.load(_row(builder, args[0], k, VECTOR), align=8) for k in range(6)]
         return cgutils.pack_array(builder, rows)
 
-    return _CornerType()(matrix), generate
+    return SIX_VECTORS(matrix), generate
 
 
 @primitive
@@ -54,7 +63,7 @@ def store_corner(_: Any, matrix: Any, corner: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for k in range(6):
-            address = _row(builder, args[0], k, _CORNER_ROW)
+            address = _row(builder, args[0], k, VECTOR)
             builder.store(builder.extract_value(args[1], k), address, align=8)
         return context.get_dummy_value()
 
@@ -87,11 +96,10 @@ class _Lane:
     def add_product(self, value: Any, vector: Any, total: Any) -> Any:
         """``value * vector + total``, where a total of ``None`` is zero."""
         builder, count = self.builder, self.vector.count
-        first = builder.insert_element(self.vector(ir.Undefined), value, _I32(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(_I32, count)(None))
+        factor = spread(builder, value, self.vector)
         if total is None:
-            return builder.fmul(spread, vector)
-        return call_llvm(builder, f"llvm.fmuladd.v{count}f64", self.vector, spread, vector, total)
+            return builder.fmul(factor, vector)
+        return call_llvm(builder, f"llvm.fmuladd.v{count}f64", self.vector, factor, vector, total)
 
 
 @primitive
@@ -136,8 +144,8 @@ def add_outer(_: Any, lane: Any, tape: Any, sums: Any) -> Any:
         saved, rows = code.row(args[1], 0), []
         for index, value in enumerate(code.values):
             rows.append(code.add_product(value, saved, code.row(args[2], index)))
-            if sums != _CornerType():
+            if sums != SIX_VECTORS:
                 builder.store(rows[-1], _row(builder, args[2], index, code.vector), align=8)
-        return cgutils.pack_array(builder, rows) if sums == _CornerType() else args[2]
+        return cgutils.pack_array(builder, rows) if sums == SIX_VECTORS else args[2]
 
     return sums(lane, tape, sums), generate

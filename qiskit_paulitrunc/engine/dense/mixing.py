@@ -25,6 +25,7 @@ from .layout import (
     count_highest,
     unpack_shape,
 )
+from .tiles import TILE_FLOATS, TILE_SUMS, add_tile_outer, load_tile, mix_tile, save_tile
 
 #: What is done besides mixing: nothing; saving the inputs on the tape; adding the inputs' outer
 #: products with the tape to the gradient; counting one for each coefficient that is too heavy.
@@ -33,10 +34,13 @@ PLAIN, SAVE, DIFFERENTIATE, CHARGE = range(4)
 LOST, LOST_SQUARES, LOST_LIMIT = range(3)
 
 #: Where the parts of the scratch memory start, after the block's matrix.
-_SUMS, _CORNER_SUMS, _SPARE = 256, 512, 608
+_SUMS, _CORNER_SUMS, _TILE_SUMS = 256, 512, 608
+_SPARE = _TILE_SUMS + TILE_SUMS
 SCRATCH_FLOATS = _SPARE + 8
 #: Past this many coefficients, groups are fetched ahead of their turn.
 _CACHED_COEFFS = 500_000
+#: The tape is fetched this many floats ahead of its use.
+_TAPE_AHEAD = 512
 
 #: The two-qubit Pauli of each coefficient of a lane.
 _PAULIS = np.array([1, 2, 3, 4, 8, 12, 5, 6, 7, 9, 10, 11, 13, 14, 15])
@@ -84,8 +88,54 @@ def _next_lane(array: Pointer, stride: int, left: int) -> tuple[Pointer, int]:
     return shifted(array, 1 + 2 * stride * (left == 1)), stride if left == 1 else left - 1
 
 
+@inlined
+def _ninth_lane(array: Pointer, stride: int, left: int) -> tuple[Pointer, int]:
+    """``_next_lane`` eight times over, from the first lane of a tile."""
+    return shifted(array, 8 + 12 * (stride < 9) + 4 * (stride == 1)), max(left - 8, 1)
+
+
 @subkernel
-def _mix_pairs(
+def _mix_triples(
+    action: int,
+    coeffs: Pointer,
+    group: Pointer,
+    spent: int,
+    local: Pointer,
+    tape: Pointer,
+) -> None:
+    """Mix a group as three arrays. If the third is too heavy, a spare array stands for it."""
+    lanes, skipped = _live_lanes(group, spent)
+    a = shifted(coeffs, 3 * (group[WITH_A] + skipped))
+    b = shifted(coeffs, 3 * (group[WITH_B] + skipped))
+    both = shifted(coeffs, 3 * group[WITH_BOTH] + 9 * skipped)
+    if group[WITH_BOTH] == TOO_HEAVY:
+        both = shifted(local, _SPARE)
+    _, below_a, below_b = unpack_shape(wide(group[SHAPE]))
+    left_a = stride_a = POWERS_OF_3[below_a]
+    left_b = stride_b = POWERS_OF_3[below_b]
+    for _ in range(lanes):
+        lane = (a, stride_a, b, stride_b, both)
+        if action == SAVE:
+            save(lane, tape)
+        elif action == DIFFERENTIATE:
+            add_outer(lane, tape, shifted(local, _SUMS))
+        mix(lane, local)
+        tape = shifted(tape, 15)
+        both = shifted(both, 1 + 2 * stride_a * (left_a == 1) + 6 * stride_b * (left_b == 1))
+        (a, left_a), (b, left_b) = _next_lane(a, stride_a, left_a), _next_lane(b, stride_b, left_b)
+
+
+@inlined
+def _fetch_group(coeffs: Pointer, group: Pointer, spent: int) -> None:
+    """Start loading the first cache lines of a group's two light arrays."""
+    lanes, skipped = _live_lanes(group, spent)
+    for line in range(0, min(3 * lanes + 7, 128), 8):
+        prefetch(shifted(coeffs, 3 * (group[WITH_A] + skipped) + line))
+        prefetch(shifted(coeffs, 3 * (group[WITH_B] + skipped) + line))
+
+
+@subkernel
+def _mix_groups(
     action: int,
     coeffs: Pointer,
     groups: Pointer,
@@ -94,109 +144,67 @@ def _mix_pairs(
     far: bool,
     local: Pointer,
     tape: Pointer,
-) -> int:
-    """Mix the groups of two arrays among some groups. This is where the engine's time goes.
-
-    Returns the number of the others.
-    """
-    columns, sums, others = load_corner(local), load_corner(shifted(local, _CORNER_SUMS)), 0
+) -> None:
+    """Mix some groups, without counting the loss. This is where the engine's time goes."""
+    columns, sums = load_corner(local), load_corner(shifted(local, _CORNER_SUMS))
     for index in range(count):
         group = shifted(groups, GROUP * index)
         lanes, skipped = _live_lanes(group, spent)
-        a = shifted(coeffs, 3 * (group[WITH_A] + skipped))
-        b = shifted(coeffs, 3 * (group[WITH_B] + skipped))
         if group[WITH_BOTH] != TOO_HEAVY:
-            tape, others = shifted(tape, 15 * lanes), others + 1
+            _mix_triples(action, coeffs, group, spent, local, tape)
+            tape = shifted(tape, 15 * lanes)
             continue
         if far and index + 2 < count:
-            ahead = shifted(group, 2 * GROUP)
-            length, start = _live_lanes(ahead, spent)
-            for line in range(0, min(3 * length + 7, 128), 8):
-                prefetch(shifted(coeffs, 3 * (ahead[WITH_A] + start) + line))
-                prefetch(shifted(coeffs, 3 * (ahead[WITH_B] + start) + line))
+            _fetch_group(coeffs, shifted(group, 2 * GROUP), spent)
+        a = shifted(coeffs, 3 * (group[WITH_A] + skipped))
+        b = shifted(coeffs, 3 * (group[WITH_B] + skipped))
         _, below_a, below_b = unpack_shape(wide(group[SHAPE]))
         left_a = stride_a = POWERS_OF_3[below_a]
         left_b = stride_b = POWERS_OF_3[below_b]
-        if action == PLAIN:
-            for _ in range(lanes):
-                mix((a, stride_a, b, stride_b), columns)
-                (a, left_a), (b, left_b) = (
-                    _next_lane(a, stride_a, left_a),
-                    _next_lane(b, stride_b, left_b),
-                )
-            continue
-        for _ in range(lanes):
+        while lanes:
+            if lanes >= 9:  # eight lanes of a tile at once, which leaves the ninth
+                tile = load_tile((a, stride_a, b, stride_b))
+                if action != PLAIN:
+                    for line in range(7):
+                        prefetch(shifted(tape, _TAPE_AHEAD + 8 * line))
+                    if action == SAVE:
+                        save_tile(tile, tape)
+                    else:
+                        add_tile_outer(tile, tape, shifted(local, _TILE_SUMS))
+                mix_tile(tile, local, (a, stride_a, b, stride_b))
+                lanes, tape = lanes - 8, shifted(tape, TILE_FLOATS)
+                a, left_a = _ninth_lane(a, stride_a, left_a)
+                b, left_b = _ninth_lane(b, stride_b, left_b)
             lane = (a, stride_a, b, stride_b)
             if action == SAVE:
                 save(lane, tape)
-            else:
+            elif action == DIFFERENTIATE:
                 sums = add_outer(lane, tape, sums)
             mix(lane, columns)
-            tape = shifted(tape, 6)
-            (a, left_a), (b, left_b) = (
-                _next_lane(a, stride_a, left_a),
-                _next_lane(b, stride_b, left_b),
-            )
+            lanes, tape = lanes - 1, shifted(tape, 6)
+            a, left_a = _next_lane(a, stride_a, left_a)
+            b, left_b = _next_lane(b, stride_b, left_b)
     store_corner(shifted(local, _CORNER_SUMS), sums)
-    return others
-
-
-@inlined
-def _mix_triples(
-    action: int,
-    arrays: tuple[Pointer, Pointer, Pointer],
-    shape: int,
-    lanes: int,
-    columns: Pointer,
-    tape: Pointer,
-    sums: Pointer,
-) -> None:
-    """Mix a group of three arrays."""
-    a, b, both = arrays
-    _, below_a, below_b = unpack_shape(shape)
-    stride_a, stride_b = POWERS_OF_3[below_a], POWERS_OF_3[below_b]
-    left_a, left_b = stride_a, stride_b
-    for _ in range(lanes):
-        lane = (a, stride_a, b, stride_b, both)
-        if action == SAVE:
-            save(lane, tape)
-        elif action == DIFFERENTIATE:
-            add_outer(lane, tape, sums)
-        mix(lane, columns)
-        tape = shifted(tape, 15)
-        both = shifted(both, 1 + 2 * stride_a * (left_a == 1) + 6 * stride_b * (left_b == 1))
-        (a, left_a), (b, left_b) = _next_lane(a, stride_a, left_a), _next_lane(b, stride_b, left_b)
 
 
 @pasted
-def _mix_groups(
-    run: Pass, start: int, stop: int, spent: int, tape: Pointer, local: Pointer, ledger: Pointer
+def _mix_counting(
+    run: Pass, groups: Pointer, count: int, spent: int, local: Pointer, ledger: Pointer
 ) -> None:
-    """Mix some groups. While the loss is counted, what is too heavy goes to a spare array."""
-    coeffs, groups = pointer(run.coeffs), shifted(pointer(run.groups), GROUP * start)
-    sums, spare, left = shifted(local, _SUMS), shifted(local, _SPARE), stop - start
-    counting = ledger[LOST] < ledger[LOST_LIMIT] or run.action == CHARGE
-    if not counting:
-        far = len(run.coeffs) > _CACHED_COEFFS
-        left = _mix_pairs(run.action, coeffs, groups, stop - start, spent, far, local, tape)
-    for index in range(stop - start if left else 0):
+    """Mix some groups without a tape, and add up what is too heavy."""
+    spare = shifted(local, _SPARE)
+    for index in range(count):
         group = shifted(groups, GROUP * index)
-        (lanes, skipped), heavy = _live_lanes(group, spent), group[WITH_BOTH] == TOO_HEAVY
-        if counting or not heavy:
-            dropped = 9 * lanes * heavy
-            for entry in range(dropped):
-                spare[entry] = run.action == CHARGE
-            both = spare if heavy else shifted(coeffs, 3 * group[WITH_BOTH] + 9 * skipped)
-            live = shifted(coeffs, 3 * skipped)
-            arrays = shifted(live, 3 * group[WITH_A]), shifted(live, 3 * group[WITH_B]), both
-            _mix_triples(run.action, arrays, wide(group[SHAPE]), lanes, local, tape, sums)
-            lost = squares = 0.0
-            for entry in range(dropped):
-                lost += abs(spare[entry])
-                squares += spare[entry] ** 2
-            ledger[LOST] += lost
-            ledger[LOST_SQUARES] += squares
-        tape = shifted(tape, (6 if heavy else 15) * lanes)
+        dropped = 9 * _live_lanes(group, spent)[0] * (group[WITH_BOTH] == TOO_HEAVY)
+        for entry in range(dropped):
+            spare[entry] = run.action == CHARGE
+        _mix_triples(run.action, pointer(run.coeffs), group, spent, local, pointer(run.tape))
+        lost = squares = 0.0
+        for entry in range(dropped):
+            lost += abs(spare[entry])
+            squares += spare[entry] ** 2
+        ledger[LOST] += lost
+        ledger[LOST_SQUARES] += squares
 
 
 @kernel
@@ -216,6 +224,7 @@ def mix_blocks(
     ``ledger`` until it passes the limit there.
     """
     local = pointer_at((wide(scratch.ctypes.data) + 63) & -64, np.float64)
+    coeffs, far = pointer(run.coeffs), len(run.coeffs) > _CACHED_COEFFS
     for block in order:
         for column in range(15):
             for row in range(15):
@@ -237,7 +246,11 @@ def mix_blocks(
             if taped:
                 tape = shifted(tape, position + run.tape_ends[start] - run.tape_ends[first])
                 position += run.tape_ends[first + count] - run.tape_ends[first]
-            _mix_groups(run, start, stop, run.spent[block], tape, local, pointer(ledger))
+            groups, spent = shifted(pointer(run.groups), GROUP * start), run.spent[block]
+            if ledger[LOST] < ledger[LOST_LIMIT] or run.action == CHARGE:
+                _mix_counting(run, groups, stop - start, spent, local, pointer(ledger))
+            else:
+                _mix_groups(run.action, coeffs, groups, stop - start, spent, far, local, tape)
             part = run.blocks[part, EARLIER]
         if run.action == DIFFERENTIATE:
             for row in range(15):
@@ -245,4 +258,6 @@ def mix_blocks(
                     total = local[_SUMS + 16 * row + column]
                     if row < 6 and column < 6:
                         total += local[_CORNER_SUMS + 16 * row + column]
+                        for lane in range(8):
+                            total += local[_TILE_SUMS + 8 * (6 * row + column) + lane]
                     gradient[block, _PAULIS[row], _PAULIS[column]] += total
