@@ -10,6 +10,9 @@ from .garbage import collector_paused
 from .program import CHANNEL, Op, Program
 from .transfer import Runs
 
+#: The matrices of this many blocks take a megabyte.
+FEW_BLOCKS = 512
+
 
 def is_chain(program: Program) -> bool:
     """Whether every operation acts on two qubits at most, and none turns a Pauli into identity."""
@@ -67,8 +70,21 @@ class Chain:
         self.num_gates = len(program.ops)
         control.check()
         generic = np.random.default_rng(0).uniform(0.3, 1.2, program.num_slots)
-        linking = self.runs.matrices(generic)[self.pairs[:, 1] >= 0, 1:, 1:]
-        self.density = float((np.abs(linking) > 0.02).mean()) if len(linking) else 0.0
+        linking = np.flatnonzero(self.pairs[:, 1] >= 0)
+        self.density = self.share_above(0.02, generic, linking)
+
+    def share_above(
+        self, size: float, slot_angles: np.ndarray, blocks: np.ndarray | None = None
+    ) -> float:
+        """The share of entries above a size in the matrices of some blocks, or of all.
+
+        The identity's row and column do not count. Only a few matrices are held at a time.
+        """
+        blocks, count = np.arange(len(self.pairs)) if blocks is None else blocks, 0
+        for start in range(0, len(blocks), FEW_BLOCKS):
+            matrices = self.runs.matrices(slot_angles, blocks[start : start + FEW_BLOCKS])
+            count += np.count_nonzero(np.abs(matrices[:, 1:, 1:]) > size)
+        return count / max(225 * len(blocks), 1)
 
     @property
     def scrambles(self) -> bool:

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..chain import FEW_BLOCKS
 from ..control import Control, OverBudget
 from ..paulis import weights
 from ..planner import FEW_QUBITS, Planner
-from ..problem import Problem
+from ..problem import Binding, Problem
 from ..protocol import Cost, Engine
 from ..truncation import NUM_PARTS, Budget, Outcome, Truncation
 from .gradient import matrix_gradient
@@ -59,9 +60,10 @@ class DenseEngine(Engine):
         self, problem: Problem, truncation: Truncation, control: Control, budget: Budget
     ) -> Outcome:
         """Sweep the arrays through the blocks, and read them on the state."""
-        plan, matrices = _required_plan(problem, truncation, control), problem.binding.matrices()
+        plan = _required_plan(problem, truncation, control)
         if plan.work > budget.work:
             raise OverBudget
+        matrices = _matrices(plan, problem.binding)
         return plan.evaluate(problem.terms.coeffs, matrices, control, 2 * problem.norm)
 
     def gradient(self, problem: Problem, truncation: Truncation, control: Control) -> np.ndarray:
@@ -69,8 +71,9 @@ class DenseEngine(Engine):
         plan, binding = _required_plan(problem, truncation, control), problem.binding
         chain, spare = binding.planner.chain(), binding.planner.spare_tape
         assert chain is not None
-        by_entry = matrix_gradient(plan, problem.terms.coeffs, binding.matrices(), control, spare)
-        return chain.runs.pull_back(binding.angles, by_entry)
+        matrices = _matrices(plan, binding)
+        by_entry = matrix_gradient(plan, problem.terms.coeffs, matrices, control, spare)
+        return chain.runs.pull_back(binding.angles, by_entry, plan.blocks)
 
     def run_together(
         self, problems: Sequence[Problem], truncation: Truncation, control: Control
@@ -90,7 +93,9 @@ class DenseEngine(Engine):
             plan = _plan(planner, keys[light], truncation, control)
             if plan is None:
                 return None
-            parts[light], lost[light], held = plan.evaluate_strings(binding.matrices(), control)
+            parts[light], lost[light], held = plan.evaluate_strings(
+                _matrices(plan, binding), control
+            )
         ends = np.cumsum([len(problem.weights) for problem in problems])
         outcomes = []
         for problem, own in zip(problems, np.split(strings.ravel(), ends[:-1]), strict=True):
@@ -99,6 +104,17 @@ class DenseEngine(Engine):
             squares = min(bound**2, problem.squares)
             outcomes.append(Outcome(coeffs @ parts[own], bound, squares, held, 0.0, engine="dense"))
         return outcomes
+
+
+def _matrices(plan: DensePlan, binding: Binding) -> np.ndarray:
+    """The matrices of a plan's blocks. Those of a long chain are not made for a small cone."""
+    chain = binding.planner.chain()
+    assert chain is not None
+    if len(plan.blocks) == len(chain.pairs):
+        return binding.matrices()
+    if len(chain.pairs) <= max(FEW_BLOCKS, 2 * len(plan.blocks)):
+        return binding.matrices()[plan.blocks]
+    return chain.runs.matrices(binding.angles, plan.blocks)
 
 
 def _required_plan(problem: Problem, truncation: Truncation, control: Control) -> DensePlan:

@@ -47,57 +47,69 @@ def matrix_gradient(
     control: Control,
     spare: list[np.ndarray],
 ) -> np.ndarray:
-    """The gradient of a plan's value by each entry of the chain's matrices.
+    """The gradient of a plan's value by each entry of its blocks' matrices.
 
-    A small tape is left in ``spare``, since fresh pages would cost a third of the next gradient.
+    A small tape is left in ``spare``, with the room for coefficients and slopes that is at its end,
+    since fresh pages would cost a third of the next gradient.
     """
-    segments = _segments(plan, control)
-    tape = _tape(spare, segments.tape_size + 2)
-    saving = plan.new_pass(SAVE, plan.initial(coeffs, control), matrices[plan.blocks])
+    segments, size = _segments(plan, control), plan.layout.size
+    memory = _memory(spare, segments.tape_size + 2 + 2 * size)
+    tape, array, slopes = memory[: -2 * size], memory[-2 * size : -size], memory[-size:]
+    saving = plan.new_pass(SAVE, array, matrices)
     saving = saving._replace(tape=tape, tape_starts=segments.starts, tape_ends=plan.tape_ends)
-    gradient = np.zeros_like(matrices)
+    back = saving._replace(coeffs=slopes, transposed=True)
     whole = len(segments.runs) == 1 and _THREADED_TAPE <= segments.tape_size <= _SMALL_TAPE
     if whole and control.num_threads > 1 and plan.table is not None:
-        gradient[plan.blocks] = _from_both_ends(plan, saving, control)
+        gradient = _from_both_ends(plan, (saving, back), coeffs, control)
     else:
-        gradient[plan.blocks] = _by_segments(plan, saving, coeffs, segments, control)
-    if len(tape) <= min(_SMALL_TAPE + 2, control.max_bytes / 128):
-        spare[:] = [tape]
+        gradient = _by_segments(plan, (saving, back), coeffs, segments, control)
+    if len(memory) <= min(_SMALL_TAPE, control.max_bytes / 128):
+        spare[:] = [memory]
     return gradient
 
 
-def _from_both_ends(plan: DensePlan, saving: Pass, control: Control) -> np.ndarray:
+def _from_both_ends(
+    plan: DensePlan, passes: tuple[Pass, Pass], coeffs: np.ndarray, control: Control
+) -> np.ndarray:
     """Run coefficients and slopes at once. Each saves up to the middle, then reads the other's."""
-    order = np.arange(len(plan.blocks))
-    middle = int(np.searchsorted(saving.tape_starts, plan.sizes.sum() / 2))
-    slopes = saving._replace(coeffs=plan.slopes(saving.coeffs, control), transposed=True)
-    passes, alone = (saving, slopes), replace(control, num_threads=1)
-    halves = ((order[:middle], order[middle:]), (order[middle:][::-1], order[:middle][::-1]))
-    sums = np.zeros((2, 1, *saving.matrices.shape))
-    for stage, action in enumerate((SAVE, DIFFERENTIATE)):
+    early, late = np.split(np.arange(len(plan.blocks)), [plan.middle])
+    halves = (early, late), (late[::-1].copy(), early[::-1].copy())
+    gradient, alone = np.zeros((1, len(plan.blocks), 16, 16)), replace(control, num_threads=1)
 
-        def sweep(side: int, _: int, stage: int = stage, action: int = action) -> None:
-            run = passes[side]._replace(action=action)
-            plan.sweep(run, halves[side][stage].copy(), alone, gradients=sums[side])
+    def save(side: int, _: int) -> None:
+        if side:
+            plan.fill_slopes(passes[side].coeffs, alone)
+        else:
+            _filled(passes[side].coeffs, 0.0, alone)[plan.positions] = coeffs
+        plan.sweep(passes[side], halves[side][0], alone)
 
-        control.map(sweep, 2)
-    return sums[0, 0].transpose(0, 2, 1) + sums[1, 0]
+    def differentiate(side: int, _: int) -> None:
+        run = passes[side]._replace(action=DIFFERENTIATE)
+        plan.sweep(run, halves[side][1], alone, gradients=gradient)
+
+    control.map(save, 2)
+    control.map(differentiate, 2)
+    return gradient[0]
 
 
 def _by_segments(
-    plan: DensePlan, saving: Pass, coeffs: np.ndarray, segments: _Segments, control: Control
+    plan: DensePlan,
+    passes: tuple[Pass, Pass],
+    coeffs: np.ndarray,
+    segments: _Segments,
+    control: Control,
 ) -> np.ndarray:
     """Fill the tape for one segment at a time, from the nearest checkpoint."""
+    saving, back = passes[0], passes[1]._replace(action=DIFFERENTIATE)
     array, runs, plain = saving.coeffs, segments.runs, saving._replace(action=PLAIN)
+    _filled(array, 0.0, control)[plan.positions] = coeffs
     checkpoints = {}
     for index, run in enumerate(runs[:-1]):
         if index and not index % segments.spacing:
             checkpoints[index] = _filled(np.empty_like(array), array, control)
         plan.sweep(plain, run, control)
     plan.sweep(saving, runs[-1], control)
-    back = saving._replace(
-        action=DIFFERENTIATE, coeffs=plan.slopes(array, control), transposed=True
-    )
+    plan.fill_slopes(back.coeffs, control)
     sums = np.zeros((plan.threads(control), *saving.matrices.shape))
     for index in reversed(range(len(runs))):
         if index + 1 < len(runs):
@@ -141,8 +153,8 @@ def _segments(plan: DensePlan, control: Control) -> _Segments:
     return _Segments(np.split(np.arange(len(starts)), edges), starts, capacity, spacing)
 
 
-def _tape(spare: list[np.ndarray], size: int) -> np.ndarray:
+def _memory(spare: list[np.ndarray], size: int) -> np.ndarray:
     with suppress(IndexError):  # there is none, or another thread took it
-        if len(tape := spare.pop()) >= size:
-            return tape
+        if len(memory := spare.pop()) >= size:
+            return memory
     return np.empty(size)

@@ -13,6 +13,7 @@ from numba import types
 from numba.extending import models, register_model
 
 from ..intrinsics import call_llvm, cgutils, primitive
+from ..vectors import spread
 
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
@@ -33,12 +34,6 @@ class _SixVectorsModel(models.PrimitiveModel):
 
 
 SIX_VECTORS = _SixVectors()
-
-
-def spread(builder: Any, value: Any, vector: Any) -> Any:
-    """A vector with one value in every place."""
-    first = builder.insert_element(vector(ir.Undefined), value, _I32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_I32, vector.count)(None))
 
 
 def _row(builder: Any, base: Any, index: int, vector: Any) -> Any:

@@ -260,4 +260,6 @@ def mix_blocks(
                         total += local[_CORNER_SUMS + 16 * row + column]
                         for lane in range(8):
                             total += local[_TILE_SUMS + 8 * (6 * row + column) + lane]
-                    gradient[block, _PAULIS[row], _PAULIS[column]] += total
+                    # Rows are slopes if the pass carries those, and the tape has coefficients.
+                    i, j = (row, column) if run.transposed else (column, row)
+                    gradient[block, _PAULIS[i], _PAULIS[j]] += total

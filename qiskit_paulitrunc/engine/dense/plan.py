@@ -92,6 +92,7 @@ class DensePlan:
             self._spent = np.maximum.accumulate(highest[::-1])[::-1] + 1
             self._spent[self._spent == count] = LARGEST_QUBIT + 1
         self._largest = 3 ** min(max_weight + 2, count + 1)
+        self._rest_weight = min(max_weight, count) - 1
         self._codes = part_codes(self._qubits)
         self.state, self._num_gates = state, chain.num_gates
         self.sizes = self.layout.blocks[:, SIZE]
@@ -107,12 +108,12 @@ class DensePlan:
     def evaluate(
         self, coeffs: np.ndarray, matrices: np.ndarray, control: Control, lost_limit: float
     ) -> Outcome:
-        """The value of the observable with these coefficients, given the chain's matrices.
+        """The value of the observable with these coefficients, given its blocks' matrices.
 
         Counting the loss costs more than the sweep, so past ``lost_limit`` it is infinite.
         """
         array, order = self.initial(coeffs, control), np.arange(len(self.blocks))
-        run = self.new_pass(PLAIN, array, matrices[self.blocks])
+        run = self.new_pass(PLAIN, array, matrices)
         ledger = self.sweep(run, order, control, lost_limit)
         lost, squares = ledger[LOST], ledger[LOST_SQUARES]
         if lost >= lost_limit:
@@ -133,12 +134,11 @@ class DensePlan:
         """
         assert self.table is not None
         array, order = self.initial(0.0, control), np.arange(len(self.blocks))[::-1].copy()
-        matrices, table = matrices[self.blocks], self.table
         self.sweep(self.new_pass(CHARGE, array, np.abs(matrices), True), order, control)
         lost, signed = array[self.positions], []
         for signs in _PART_SIGNS:
             for piece in self._pieces(control):
-                fill_product(*piece, table * signs[self._codes, None], array)
+                fill_product(*piece, self.table * signs[self._codes, None], array)
             self.sweep(self.new_pass(PLAIN, array, matrices, True), order, control)
             signed.append(array[self.positions])
         return np.transpose(signed) @ _PART_SIGNS / NUM_PARTS, lost, self._held()
@@ -147,6 +147,13 @@ class DensePlan:
     def tape_ends(self) -> np.ndarray:
         """The running total of the groups' sizes."""
         return np.concatenate([[0], group_sizes(self.layout.groups).cumsum()])
+
+    @cached_property
+    def middle(self) -> int:
+        """The block at about half the time of a sweep. A spent qubit has one letter of three."""
+        unspent = np.minimum(self._spent / len(self._qubits), 1.0)
+        times = (self.sizes * ((1 + 2 * unspent) / 3) ** self._rest_weight).cumsum()
+        return int(np.searchsorted(times, times[-1] / 2))
 
     def _held(self) -> int:
         return self.layout.size - 3 * int(self.layout.offsets[0])
@@ -220,20 +227,21 @@ class DensePlan:
         add_parts(*terms, readout.expectations, self._codes, parts)
         return parts, readout.standard_error
 
-    def slopes(self, array: np.ndarray, control: Control) -> np.ndarray:
-        """The derivative of the value by each final coefficient."""
+    def fill_slopes(self, slopes: np.ndarray, control: Control) -> None:
+        """Write the derivative of the value by each final coefficient."""
         if self._slopes is not None:
-            return self._slopes.copy()
-        slopes, start = np.zeros(len(array)), 3 * self.layout.offsets[0]
+            slopes[:] = self._slopes
+            return
+        start = 3 * self.layout.offsets[0]
+        slopes[:start] = 0.0
         if self.table is not None:
             for piece in self._pieces(control):
                 fill_product(*piece, self.table, slopes)
             if len(slopes) <= _KEPT_SLOPES:
                 self._slopes = slopes.copy()
         else:
-            terms = self._widened(Terms(self._keys(control)[start:], array[start:]))
+            terms = self._widened(Terms(self._keys(control)[start:], np.ones(len(slopes) - start)))
             slopes[start:] = self.state.read(terms, control).expectations
-        return slopes
 
     def _keys(self, control: Control) -> np.ndarray:
         width = 2 * self.layout.supports.shape[1]

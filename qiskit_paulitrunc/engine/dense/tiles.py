@@ -13,9 +13,10 @@ from llvmlite import ir
 from numba import types
 
 from ..intrinsics import call_llvm, cgutils, primitive
-from .lanes import SIX_VECTORS, VECTOR, spread
+from ..vectors import shuffled, spread
+from .lanes import SIX_VECTORS, VECTOR
 
-_I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_I64, _F64 = ir.IntType(64), ir.DoubleType()
 
 #: The floats of the six vectors, and of the 6 × 6 vectors of partial sums of a gradient.
 TILE_FLOATS, TILE_SUMS = 6 * 8, 36 * 8
@@ -31,10 +32,6 @@ def _address(builder: Any, base: Any, offset: Any, count: int = 8) -> Any:
     """The address of a vector of ``count`` floats."""
     start = builder.gep(base, [_I64(offset) if isinstance(offset, int) else offset])
     return builder.bitcast(start, ir.VectorType(_F64, count).as_pointer())
-
-
-def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(picks))(list(picks)))
 
 
 def _by_stride(builder: Any, stride: Any) -> Iterator[int | None]:
@@ -57,7 +54,7 @@ def _load_letters(builder: Any, base: Any, stride: Any) -> list[Any]:
         if case:
             places = _places(case)
             whole = builder.load(_address(builder, base, 0, max(places) + 1), align=8)
-            letters = [_shuffle(builder, whole, whole, places[at : at + 8]) for at in (0, 8, 16)]
+            letters = [shuffled(builder, whole, whole, places[at : at + 8]) for at in (0, 8, 16)]
         else:
             starts = [builder.mul(stride, _I64(letter)) for letter in range(3)]
             letters = [builder.load(_address(builder, base, start), align=8) for start in starts]
@@ -77,14 +74,14 @@ def _store_letters(builder: Any, base: Any, stride: Any, letters: list[Any]) -> 
                 builder.store(letter, _address(builder, base, start), align=8)
             continue
         places, (x, z, y) = _places(case), letters
-        halves = _shuffle(builder, x, z, range(16)), _shuffle(builder, y, y, range(16))
+        halves = shuffled(builder, x, z, range(16)), shuffled(builder, y, y, range(16))
         # Write each stretch of consecutive places. The gaps between them are the ninth lane's.
         for start in sorted(place for place in places if place - 1 not in places):
             stop = next(place for place in range(start, 28) if place not in places)
             for first in range(start, stop, 8):
                 picks = [places.index(place) for place in range(first, min(first + 8, stop))]
                 address = _address(builder, base, first, len(picks))
-                builder.store(_shuffle(builder, *halves, picks), address, align=8)
+                builder.store(shuffled(builder, *halves, picks), address, align=8)
 
 
 def _fields(builder: Any, value: Any) -> list[Any]:
