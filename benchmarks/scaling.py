@@ -1,5 +1,6 @@
-"""Long and large runs: ``python scaling.py [--quick] [workers cancel memory vqe compile]``.
+"""Long and large runs: ``python scaling.py [--quick] [PART ...]``.
 
+The parts are memory, workers, cancel, vqe, compile, observables and sites.
 The memory figures need Linux. ``--quick`` shrinks every run, to check that the script works.
 """
 
@@ -8,9 +9,10 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from itertools import combinations, islice, product
 from multiprocessing import get_context
 
 import numpy as np
@@ -18,6 +20,8 @@ import psutil
 from measure import report
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit.quantum_info import random_unitary
+from reach import chain_sweep
 from workloads import heisenberg, pauli, su4_staircase
 
 from qiskit_paulitrunc import MemoryLimitError, PauliTruncEstimator, heavy_hex
@@ -158,12 +162,62 @@ def compile_time(quick: bool) -> None:
         print(f"{gates:,} gates: {taken:.2f} s, {1e6 * taken / gates:.1f} µs a gate")
 
 
+def compare_sizes(pubs: list[tuple], rounds: int, **options) -> None:
+    """A pub and one with ten times its observables, on each kind of executor.
+
+    Each time is that of a new estimator, and the fastest of some rounds that are taken in turns.
+    """
+
+    def run(pub: tuple, executor: object) -> None:
+        PauliTruncEstimator(executor=executor, progress=False, **options).run([pub]).result()
+
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        executors = {"no executor": None, "thread pool": threads, "process pool": pool}
+        runs = [
+            [[seconds(run, pub, executor) for pub in pubs] for executor in executors.values()]
+            for _ in range(rounds)
+        ]
+    times, (few, many) = np.min(runs, axis=0), (len(pub[1]) for pub in pubs)
+    for name, own in zip(executors, times, strict=True):
+        print(
+            f"{name}: {own[0]:.2f} s for {few:,}, {own[1]:.2f} s for {many:,}, "
+            f"{own[1] / own[0]:.1f}x; at most {max(own / times[0]):.2f}x that of no executor"
+        )
+
+
+def observables(quick: bool) -> None:
+    """Many strings of weight three after a Haar-random brickwork, at ``max_weight=3``."""
+    circuit, rng = QuantumCircuit(40), np.random.default_rng(1)
+    for layer in range(8):
+        for qubit in range(layer % 2, 39, 2):
+            circuit.unitary(random_unitary(4, seed=rng), [qubit, qubit + 1])
+    strings = product(combinations(range(40), 3), product("XYZ", repeat=3))
+    count = 320 if quick else 32_000
+    labels = [
+        "".join(dict(zip(qubits, letters, strict=True)).get(qubit, "I") for qubit in range(40))
+        for qubits, letters in islice(strings, 0, 8 * count, 8)
+    ]
+    compare_sizes([(circuit, labels[::10]), (circuit, labels)], 1 if quick else 3, max_weight=3)
+
+
+def sites(quick: bool) -> None:
+    """Z on the sites of an Ising chain and ZZ on pairs of them, with default settings."""
+    width = 20 if quick else 100
+    task = chain_sweep(width)
+    pairs = sorted(combinations(range(width), 2), key=lambda pair: pair[1] - pair[0])
+    more = [pauli("ZZ", list(pair), width) for pair in pairs[: 9 * len(task.observables)]]
+    pubs = [(task.circuit, task.observables), (task.circuit, task.observables + more)]
+    compare_sizes(pubs, 1 if quick else 3)
+
+
 PARTS = {
     "memory": memory,
     "workers": workers,
     "cancel": cancel,
     "vqe": vqe,
     "compile": compile_time,
+    "observables": observables,
+    "sites": sites,
 }
 
 if __name__ == "__main__":

@@ -138,7 +138,7 @@ def test_a_chosen_truncation_is_differentiated():
     circuit, values = parameterised(ising_ring(18, 6, 0, spread=0.35))
     pub = ([circuit], [pauli("Z", [3], 18)], [values])
     exact, truncated = (
-        PauliTruncGradient(PauliTruncEstimator(method=method)).run(*pub).result()
+        PauliTruncGradient(PauliTruncEstimator(method=method), precision=1e-4).run(*pub).result()
         for method in ("automatic", "pauli")
     )
     assert (exact.metadata[0]["engine"], truncated.metadata[0]["engine"]) == (

@@ -83,7 +83,7 @@ class Chain:
         blocks, count = np.arange(len(self.pairs)) if blocks is None else blocks, 0
         for start in range(0, len(blocks), FEW_BLOCKS):
             matrices = self.runs.matrices(slot_angles, blocks[start : start + FEW_BLOCKS])
-            count += np.count_nonzero(np.abs(matrices[:, 1:, 1:]) > size)
+            count += int(np.count_nonzero(np.abs(matrices[:, 1:, 1:]) > size))
         return count / max(225 * len(blocks), 1)
 
     @property

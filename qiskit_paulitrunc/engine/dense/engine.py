@@ -9,6 +9,7 @@ import numpy as np
 
 from ..chain import FEW_BLOCKS
 from ..control import Control, OverBudget
+from ..garbage import collector_paused
 from ..paulis import weights
 from ..planner import FEW_QUBITS, Planner
 from ..problem import Binding, Problem
@@ -96,14 +97,27 @@ class DenseEngine(Engine):
             parts[light], lost[light], held = plan.evaluate_strings(
                 _matrices(plan, binding), control
             )
-        ends = np.cumsum([len(problem.weights) for problem in problems])
-        outcomes = []
-        for problem, own in zip(problems, np.split(strings.ravel(), ends[:-1]), strict=True):
-            coeffs = problem.terms.coeffs
-            bound = float(np.abs(coeffs) @ lost[own])
-            squares = min(bound**2, problem.squares)
-            outcomes.append(Outcome(coeffs @ parts[own], bound, squares, held, 0.0, engine="dense"))
-        return outcomes
+        return _summed(problems, parts[strings.ravel()], lost[strings.ravel()], held)
+
+
+@collector_paused()
+def _summed(
+    problems: Sequence[Problem], parts: np.ndarray, lost: np.ndarray, held: int
+) -> list[Outcome]:
+    """Each problem's outcome, from the parts and the loss of every string of each in turn."""
+    coeffs = np.concatenate([problem.terms.coeffs for problem in problems])
+    owners = np.repeat(np.arange(len(problems)), [len(problem.weights) for problem in problems])
+
+    def by_problem(addends: np.ndarray) -> np.ndarray:
+        return np.bincount(owners, addends, len(problems)).astype(float)
+
+    own_parts = np.stack([by_problem(coeffs * part) for part in parts.T], axis=1)
+    bounds = by_problem(np.abs(coeffs) * lost)
+    squares = np.minimum(bounds, np.sqrt(by_problem(coeffs**2))) ** 2
+    return [
+        Outcome(own, bound, square, held, 0.0, engine="dense")
+        for own, bound, square in zip(own_parts, bounds.tolist(), squares.tolist(), strict=True)
+    ]
 
 
 def _matrices(plan: DensePlan, binding: Binding) -> np.ndarray:
