@@ -96,6 +96,7 @@ class DensePlan:
         self._codes = part_codes(self._qubits)
         self.state, self._num_gates = state, chain.num_gates
         self.sizes = self.layout.blocks[:, SIZE]
+        self._largest_block = int(self.sizes.max(initial=0))
         self._slopes: np.ndarray | None = None
         self.work = float(self.sizes.sum()) / _UPDATES_PER_WORK
 
@@ -161,7 +162,7 @@ class DensePlan:
     def threads(self, control: Control) -> int:
         """The threads that the largest block is worth, and that there is room for."""
         each = 8 * (SCRATCH_FLOATS + self._largest + 256 * len(self.blocks))
-        worth = int(self.sizes.max(initial=0)) // _THREADED_SIZE
+        worth = self._largest_block // _THREADED_SIZE
         return 1 + int(
             min(control.num_threads - 1, worth, _THREADS_SHARE * control.max_bytes / each)
         )
@@ -194,24 +195,33 @@ class DensePlan:
         scratch = np.zeros((threads, SCRATCH_FLOATS + self._largest))
         ledgers = np.zeros((threads, 16))  # a cache line apart
         ledgers[:, LOST_LIMIT] = lost_limit
-        sizes = self.sizes[order]
-        large = sizes >= (_THREADED_SIZE if threads > 1 else _BATCH_SIZE)
-        batches = (np.where(large, 0, sizes).cumsum() // _BATCH_SIZE) + large.cumsum()
-        edges = (np.flatnonzero((batches[1:] != batches[:-1]) | large[:-1]) + 1).tolist()
-        for start, stop in zip([0, *edges], [*edges, len(order)], strict=True):
-            batch = order[start:stop]
-            shares = 1 + int(sizes[start]) // _BATCH_SIZE if len(batch) else 1
-            if len(batch) and large[start]:
-                shares = 4 * threads * shares
+        for batch, shares in self._batches(order, threads):
 
             def work(share: int, thread: int, batch: np.ndarray = batch, of: int = shares) -> None:
                 gradient = _NO_MATRICES if gradients is None else gradients[thread]
                 mix_blocks(run, batch, share, of, scratch[thread], ledgers[thread], gradient)
 
-            replace(control, num_threads=threads).map(work, shares)
-            done = self._num_gates * (int(batch[-1]) + 1) // len(self.blocks) if stop else 0
+            if shares == 1:
+                control.check()
+                work(0, 0)
+            else:
+                replace(control, num_threads=threads).map(work, shares)
+            done = self._num_gates * (int(batch[-1]) + 1) // len(self.blocks) if len(batch) else 0
             control.reached(done, self._num_gates, self._held())
         return ledgers.sum(axis=0)
+
+    def _batches(self, order: np.ndarray, threads: int) -> Iterator[tuple[np.ndarray, int]]:
+        """Runs of small blocks, and large blocks alone, each with its number of shares."""
+        if threads == 1 and self.work * _UPDATES_PER_WORK < _BATCH_SIZE or not len(order):
+            yield order, 1
+            return
+        sizes = self.sizes[order]
+        large = sizes >= (_THREADED_SIZE if threads > 1 else _BATCH_SIZE)
+        batches = (np.where(large, 0, sizes).cumsum() // _BATCH_SIZE) + large.cumsum()
+        edges = (np.flatnonzero((batches[1:] != batches[:-1]) | large[:-1]) + 1).tolist()
+        for start, stop in zip([0, *edges], [*edges, len(order)], strict=True):
+            shares = 1 + int(sizes[start]) // _BATCH_SIZE
+            yield order[start:stop], 4 * threads * shares if large[start] else shares
 
     def _read(self, array: np.ndarray, control: Control) -> tuple[np.ndarray, float]:
         parts = np.zeros(NUM_PARTS)
