@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..intrinsics import lowest_bit, popcount, scalar, shifted
+from ..intrinsics import lowest_bit, shifted
 from ..jit import Pointer, pasted, subkernel, wide
 from .bucket import (
     LOST,
@@ -12,9 +12,9 @@ from .bucket import (
     Bucket,
     append,
     find,
-    multiply_columns,
-    sign_of,
+    weight_of,
 )
+from .columns import multiply_columns, sign_of
 from .rules import (
     Rules,
     add,
@@ -57,15 +57,10 @@ def mark_acting_on_all(bucket: Bucket, string: Pointer) -> None:
 @subkernel
 def cut(bucket: Bucket, rules: Rules, count: int) -> None:
     """Drop the ``hits`` that are too heavy."""
-    words = bucket.width // 2
     for index in range(count):
         slot = wide(bucket.hits[index])
-        if bucket.coeffs[slot] != 0:
-            key, weight = shifted(bucket.keys, slot * bucket.width), 0
-            for word in range(words):
-                weight += popcount(scalar(key, word) | key[words + word])
-            if weight > rules.max_weight:
-                drop(bucket, rules, slot)
+        if bucket.coeffs[slot] != 0 and weight_of(bucket, slot) > rules.max_weight:
+            drop(bucket, rules, slot)
 
 
 @subkernel

@@ -12,8 +12,11 @@ from __future__ import annotations
 
 from ..intrinsics import shifted
 from ..jit import Pointer, subkernel, wide
-from .bucket import LIVE, LOST, LOST_SQUARES, SALT, Bucket, append, find, may_hold, sign_of
+from .bucket import LIVE, LOST, LOST_SQUARES, SALT, Bucket, append, find, may_hold
+from .columns import first_column, list_slots, mark_growing_past, num_blocks, sign_of
+from .instructions import only_if
 from .rules import (
+    NEVER_DRAWN,
     ROUNDING,
     Rules,
     add,
@@ -31,55 +34,69 @@ from .rules import (
 
 @subkernel
 def match(
-    bucket: Bucket, rules: Rules, count: int, string: Pointer, code: int, capped: bool
+    bucket: Bucket, rules: Rules, string: Pointer, code: int, capped: bool
 ) -> tuple[int, int]:
-    """Sort the live ``hits`` into pairs, in ``hits`` and ``partners``, and ``singles``."""
-    hits, singles, coeffs = bucket.hits, bucket.singles, bucket.coeffs
-    num_singles = num_likely = num_pairs = wide(0)
-    for index in range(count):
-        slot = hits[index]
-        live = wide(coeffs[slot] != 0)
-        likely = may_hold(bucket, wide(bucket.hashes[slot]) ^ code)
-        bucket.likely[num_likely] = singles[num_singles] = slot
-        num_likely += live & likely
-        num_singles += live & ~likely
+    """Sort the live slots of ``odd`` into pairs, in ``hits`` and ``partners``, and ``singles``.
+
+    The keys of a pair differ in each bit of the string. Only the term that has its first bit set
+    looks for the other.
+    """
+    hits, singles, coeffs, odd = bucket.hits, bucket.singles, bucket.coeffs, bucket.odd
+    # Most of those terms have no partner, and the filter shows it.
+    num_likely = num_pairs = num_singles = wide(0)
+    for index in range(list_slots(bucket, first_column(bucket, string), hits)):
+        slot = hits[num_likely] = hits[index]
+        num_likely += may_hold(bucket, wide(bucket.hashes[slot]) ^ code)
+    # Look up the partners of the rest, and take each pair out of ``odd``.
     for index in range(num_likely):
-        slot = bucket.likely[index]
+        slot = wide(hits[index])
         key = shifted(bucket.keys, slot * bucket.width)
         partner = find(bucket, key, string, wide(bucket.hashes[slot]) ^ code)
-        # A partner that an earlier cut dropped as too heavy still has its slot.
-        if partner < 0 or (capped and product_weight(bucket, slot, string) > rules.max_weight):
-            singles[num_singles] = slot
-            num_singles += 1
-        else:
-            hits[num_pairs], bucket.partners[num_pairs] = slot, partner
-            num_pairs += wide(partner > slot) | wide(coeffs[partner] == 0)
+        if partner < 0:
+            continue
+        live = wide(coeffs[slot] != 0) + wide(coeffs[partner] != 0)
+        # A term that an earlier cut dropped as too heavy still has its slot, and must stay dead.
+        if capped and live == 1:
+            survivor = slot if coeffs[slot] else partner
+            if product_weight(bucket, survivor, string) > rules.max_weight:
+                continue
+        odd[slot >> 6] ^= 1 << (slot & 63)
+        odd[partner >> 6] ^= 1 << (partner & 63)
+        hits[num_pairs], bucket.partners[num_pairs] = slot, partner
+        num_pairs += live > 0
+    for index in range(list_slots(bucket, odd, singles)):
+        slot = singles[num_singles] = singles[index]
+        num_singles += coeffs[slot] != 0
     return num_pairs, num_singles
 
 
 @subkernel
 def rotate_pairs(bucket: Bucket, rules: Rules, count: int, cos: float, sin: float) -> int:
     """Rotate the terms whose partner has a slot. Returns the number of drawn terms."""
-    drawn, salt = wide(0), bucket.counts[SALT]
-    coeffs, lost, squares, live = bucket.coeffs, 0.0, 0.0, 0
+    coeffs, lost, squares, live, num_dropped = bucket.coeffs, 0.0, 0.0, 0, wide(0)
     for index in range(count):
         one, two = bucket.hits[index], bucket.partners[index]
         a, b, signed = coeffs[one], coeffs[two], sin * sign_of(bucket, one)
-        live -= 1 + wide(b != 0)
+        live += wide(a == 0) + wide(b == 0)
         for slot, stays, comes in ((one, cos * a, -signed * b), (two, cos * b, signed * a)):
             total = stays + comes
-            total *= abs(total) > ROUNDING * (abs(stays) + abs(comes))
-            ranked = abs(total) * bucket.ranks[slot]
-            kept = passes(rules, ranked)
-            coeffs[slot] = total * kept
-            lost += abs(total) * (not kept)
-            squares += ranked * ranked * (not kept)
-            live += kept
-            bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, total
-            drawn += ranked * (not kept) > least_drawn(rules, bucket.hashes[slot], salt)
+            total = total if abs(total) > ROUNDING * (abs(stays) + abs(comes)) else 0.0
+            coeffs[slot], bucket.likely[num_dropped] = total, slot
+            ranked = abs(total) * bucket.ranks[slot] if rules.ranked else abs(total)
+            num_dropped += not passes(rules, ranked)
+    # Few of them fall below the threshold.
+    drawn, salt = wide(0), bucket.counts[SALT]
+    for index in range(num_dropped):
+        slot = bucket.likely[index]
+        total, coeffs[slot] = coeffs[slot], 0.0
+        ranked = abs(total) * bucket.ranks[slot]
+        lost += abs(total)
+        squares += ranked * ranked
+        bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, total
+        drawn += ranked > least_drawn(rules, bucket.hashes[slot], salt)
     bucket.tally[LOST] += lost
     bucket.tally[LOST_SQUARES] += squares
-    bucket.counts[LIVE] += live
+    bucket.counts[LIVE] += live - num_dropped
     return drawn
 
 
@@ -105,33 +122,65 @@ def rotate_singles(
     for index in range(count):
         slot = bucket.singles[index]
         a = coeffs[slot]
-        stays, moves = abs(cos * a), abs(sin * a)
-        stays_ranked = stays
+        stays_ranked = stays = abs(cos * a)
+        moves_ranked = moves = abs(sin * a)
         if rules.ranked:
             stays_ranked *= bucket.ranks[slot]
-        moves_ranked = moves * product_rank(bucket, rules, slot, string)
+            moves_ranked *= product_rank(bucket, rules, slot, string)
         kept, made = passes(rules, stays_ranked), passes(rules, moves_ranked)
         if capped:
             made &= product_weight(bucket, slot, string) <= rules.max_weight
-        coeffs[slot] = cos * a * kept
+        coeffs[slot] = only_if(kept, cos * a)
         bucket.hits[born], bucket.saved[born] = slot, a
         born += made
-        live -= not kept
-        lost += stays * (not kept) + moves * (not made)
-        squares += stays_ranked**2 * (not kept) + moves_ranked**2 * (not made)
-        least = least_drawn(rules, bucket.hashes[slot], salt)
-        bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, cos * a
-        drawn += stays_ranked * (not kept) > least
-        bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot + 1, sin * a
-        drawn += moves_ranked * (not made) > rules.quantum - least
+        live += kept
+        # From here on, the sizes are those of what is dropped.
+        stays_ranked, moves_ranked = (
+            only_if(not kept, stays_ranked),
+            only_if(not made, moves_ranked),
+        )
+        lost += only_if(not kept, stays) + only_if(not made, moves)
+        squares += stays_ranked * stays_ranked + moves_ranked * moves_ranked
+        if rules.quantum < NEVER_DRAWN:
+            least = least_drawn(rules, bucket.hashes[slot], salt)
+            bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot, cos * a
+            drawn += stays_ranked > least
+            bucket.likely[drawn], bucket.dropped[drawn] = 2 * slot + 1, sin * a
+            drawn += moves_ranked > rules.quantum - least
     for index in range(born):
         parent = wide(bucket.hits[index])
         child = append(bucket, parent, string, code, product_rank(bucket, rules, parent, string))
         coeffs[child] = sin * sign_of(bucket, parent) * bucket.saved[index]
     bucket.tally[LOST] += lost
     bucket.tally[LOST_SQUARES] += squares
-    bucket.counts[LIVE] += live + born
+    bucket.counts[LIVE] += live - count + born
     return drawn
+
+
+@subkernel
+def shrink_full_terms(
+    bucket: Bucket, rules: Rules, string: Pointer, cos: float, sin: float
+) -> None:
+    """Rotate the terms whose product is plainly too heavy, and take them out of ``odd``.
+
+    Under a weight cut most terms have the greatest weight, and most rotations would add a qubit
+    to them. The run must have no draws, ranks or ghosts.
+    """
+    heavy, coeffs = mark_growing_past(bucket, string, rules.max_weight), bucket.coeffs
+    sizes = squares = 0.0
+    for index in range(list_slots(bucket, heavy, bucket.hits)):
+        slot = wide(bucket.hits[index])
+        a = coeffs[slot]
+        if passes(rules, abs(cos * a)):
+            coeffs[slot] = cos * a
+            sizes += abs(a)
+            squares += a * a
+        else:
+            heavy[slot >> 6] ^= 1 << (slot & 63)
+    for block in range(num_blocks(bucket)):
+        bucket.odd[block] &= ~heavy[block]
+    bucket.tally[LOST] += abs(sin) * sizes
+    bucket.tally[LOST_SQUARES] += sin * sin * squares
 
 
 @subkernel

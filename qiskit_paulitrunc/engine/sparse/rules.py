@@ -36,6 +36,8 @@ _GHOST_ROUNDING = 1e-11
 #: The floats of a tape entry: two slots, the 2 × 2 matrix applied to them, and the derivatives of
 #: the two results by the operation's angle.
 ENTRY = 8
+#: A quantum that no term reaches.
+NEVER_DRAWN = 1e300
 #: An odd number whose multiples spread evenly over 64 bits: 2^64 over the golden ratio, signed.
 _GOLDEN = -0x61C8864680B583EB
 

@@ -18,14 +18,19 @@ from .bucket import (
     carve,
     find,
     index_terms,
-    list_hits,
-    multiply_columns,
-    slice_new_terms,
 )
 from .channels import cut, damp, mark_acting_on_all, mark_probed, transfer
+from .columns import count_odd, list_slots, multiply_columns, slice_new_terms
 from .pages import PAGE_ROWS, free_rows, linear_hash, read_rows, write_rows
-from .rotation import match, rotate_for_gradient, rotate_pairs, rotate_singles, settle_drawn
-from .rules import ENTRY, Rules, drop_if_small, salt_draws
+from .rotation import (
+    match,
+    rotate_for_gradient,
+    rotate_pairs,
+    rotate_singles,
+    settle_drawn,
+    shrink_full_terms,
+)
+from .rules import ENTRY, NEVER_DRAWN, Rules, drop_if_small, salt_draws
 from .schedule import CUT, DAMP, ROTATE_CAPPED, TRANSFER_1
 
 #: Why ``run_buckets`` returned.
@@ -68,6 +73,7 @@ class Step(NamedTuple):
         room: The slots that a bucket first gets for each of its terms.
         may_end_early: Whether a full bucket, the only one, ends the step where it is.
         frees: Whether the input's pages are freed.
+        sorts: Whether terms are written by their hash. If not, each bucket's stay together.
     """
 
     start: int
@@ -82,6 +88,7 @@ class Step(NamedTuple):
     ghosts: bool
     may_end_early: bool
     frees: bool
+    sorts: bool = True
 
 
 class Scratch(NamedTuple):
@@ -117,7 +124,7 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
         mark_acting_on_all(bucket, string)
     else:
         multiply_columns(bucket, string)
-    count = list_hits(bucket)
+    count = count_odd(bucket)
     bucket.tally[WORK] += WORK_PER_OPERATION
     if count == 0:
         return DONE
@@ -129,7 +136,9 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
     cos, sin = pointer(ops.turns)[2 * op], pointer(ops.turns)[2 * op + 1]
     if kind <= ROTATE_CAPPED:
         code, capped = pointer(ops.codes)[first], kind == ROTATE_CAPPED
-        counts = match(bucket, rules, count, string, code, capped)
+        if capped and rules.quantum == NEVER_DRAWN and not (rules.ranked or rules.ghosts):
+            shrink_full_terms(bucket, rules, string, cos, sin)
+        counts = match(bucket, rules, string, code, capped)
         if rules.ghosts:
             variable = pointer(ops.slots)[op] >= 0
             rotate_for_gradient(bucket, rules, counts, string, code, cos, sin, capped, variable)
@@ -138,7 +147,9 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
             drawn = rotate_singles(bucket, rules, counts[1], string, code, cos, sin, capped, drawn)
             if drawn:
                 settle_drawn(bucket, rules, drawn, string, code)
-    elif kind == DAMP:
+        return DONE
+    list_slots(bucket, bucket.odd, bucket.hits)
+    if kind == DAMP:
         damp(bucket, rules, count, cos)
     elif kind == CUT:
         cut(bucket, rules, count)
@@ -302,6 +313,8 @@ def run_buckets(
             count = bucket.counts[SLOTS]
         if step.frees:
             free_rows(source, index, spare)
-        write_rows(bucket.keys, bucket.coeffs, count, width, pointer(table), scratch.lists, spare)
+        home = index % len(scratch.lists)
+        lists = scratch.lists[:] if step.sorts else scratch.lists[home : home + 1]
+        write_rows(bucket.keys, bucket.coeffs, count, width, pointer(table), lists, spare)
         index, room = index + 1, 0.75 * room + 0.25 * step.room
     return DONE, buckets[1], reached

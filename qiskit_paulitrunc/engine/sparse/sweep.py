@@ -19,7 +19,7 @@ from .mean_field import MeanField
 from .pages import Partition, Pool, Store
 from .ranking import Ranking
 from .reading import Reader
-from .rules import SMALLEST_REAL
+from .rules import NEVER_DRAWN, SMALLEST_REAL
 from .schedule import DAMP
 from .step import Operations, Step
 from .windows import HashedSchedule, key_hash, window
@@ -40,8 +40,9 @@ _SPARE_GHOSTS = 100_000
 _UNDRAWN_TERMS = 2000
 #: The quantum of those draws: as a multiple of the threshold, or else of a typical coefficient.
 _QUANTUM, _QUANTUM_BY_WEIGHT = 2.0, 3.0
-#: A quantum that no term reaches.
-_NEVER = 1e300
+#: Where the add-back only informs the error estimate, the quantum grows past this many terms as
+#: their square root, up to this factor.
+_MANY_TERMS, _MOST_THINNING = 10_000, 8
 _NO_REACH, _NO_TABLE, _NO_INDICES = np.empty((0, 2)), np.empty((0, 4)), np.empty(0, dtype=np.int64)
 
 
@@ -202,6 +203,8 @@ class Sweep:
     ) -> tuple[Store, int, np.ndarray]:
         """``run_step`` into a new store, which is returned first."""
         result = self.pool.new_store(partition)
+        if step.end == self.num_ops:  # no terms meet after this step
+            step = step._replace(sorts=False)
         return result, *run_step(self._operations, step, source, result, self.pool, most)
 
     def _sort(self, store: Store, partition: Partition) -> None:
@@ -265,14 +268,16 @@ class Sweep:
     def _step(self, position: Position, end: int, may_end_early: bool, frees: bool) -> Step:
         truncation, start = self._truncation, position.start
         threshold = max(truncation.min_abs_coeff, self._floors.get(start, 0.0))
+        quantum = self._quantum(threshold, position.store.count())
+        field = self.mean_field if quantum < NEVER_DRAWN else None
         return Step(
             start=start,
             end=end,
             threshold=max(threshold, 1e-290),
             max_weight=2**62 if truncation.max_weight is None else truncation.max_weight,
             reach=self._ranking.reach(start) if self._ranking else _NO_REACH,
-            mean_field=self.mean_field.table(start) if self.mean_field else _NO_TABLE,
-            quantum=self._quantum(threshold, position.store.count()),
+            mean_field=field.table(start) if field else _NO_TABLE,
+            quantum=quantum,
             seed=truncation.seed,
             room=8.0 if may_end_early else 2 * position.growth,
             ghosts=self._ghosts,
@@ -284,9 +289,11 @@ class Sweep:
         """``Rules.quantum`` for a step that starts with ``count`` terms."""
         if self._truncation.seed:
             return threshold
-        if not self.mean_field:
-            return _NEVER
+        if not self.mean_field or self._truncation.only_weight:
+            return NEVER_DRAWN
         typical = _QUANTUM * threshold
+        if not self._truncation.ranked:
+            typical *= min(max(math.sqrt(count / _MANY_TERMS), 1), _MOST_THINNING)
         if self._truncation.max_weight is not None:
             typical = max(typical, _QUANTUM_BY_WEIGHT * self._norm / math.sqrt(count))
         return typical * max(0.0, 1 - math.sqrt(_UNDRAWN_TERMS / count))
