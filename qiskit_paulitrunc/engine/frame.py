@@ -14,6 +14,8 @@ from .transfer import POWERS
 
 #: ``(bits, power)`` is ``1j ** power`` times X on the low half of the bits, times Z on the high.
 Pauli = tuple[int, int]
+#: For each letter, the two that anticommute with it.
+OTHER_LETTERS = ((0, 0), (2, 3), (3, 1), (1, 2))
 
 
 class Frame:
@@ -27,6 +29,8 @@ class Frame:
         self.num_qubits = num_qubits
         self.half = 64 * num_words(num_qubits)
         self._rows: dict[int, list[Pauli]] = {}
+        #: The answers of ``signed_image`` since the frame last changed.
+        self._known: dict[tuple[object, object], tuple[int, int]] = {}
 
     @property
     def num_bytes(self) -> int:
@@ -40,6 +44,14 @@ class Frame:
             row = self._rows.get(qubits[site]) or self._add(qubits[site])
             result = self._times(result, row[letters[site]], 0)
         return result
+
+    def signed_image(self, qubits: tuple[int, ...], letters: tuple[int, ...]) -> tuple[int, int]:
+        """The bits and the sign of a string's image."""
+        found = self._known.get((qubits, letters))
+        if found is None:
+            pauli = self.image(qubits, letters)
+            found = self._known[qubits, letters] = pauli[0], self.sign(pauli)
+        return found
 
     def probes(self, qubits: Sequence[int]) -> list[int]:
         """The images of Z and X on each qubit, which anticommute with its x and z bits."""
@@ -65,14 +77,20 @@ class Frame:
 
     def turn(self, qubits: Sequence[int], letters: Sequence[int], turns: int) -> None:
         """Append a rotation by one, two or three quarter turns."""
-        generator = self.image(qubits, letters)
-        for qubit, letter in zip(qubits, letters, strict=True):
+        self._known.clear()
+        bits, power = self.image(qubits, letters)
+        z_bits, power = bits >> self.half, power + turns
+        for site, qubit in enumerate(qubits):
             row = self._rows[qubit]
-            for other in (letter % 3 + 1, (letter + 1) % 3 + 1):
+            for other in OTHER_LETTERS[letters[site]]:
+                own, own_power = row[other]
                 if turns == 2:
-                    row[other] = row[other][0], row[other][1] ^ 2
+                    row[other] = own, own_power ^ 2
                 else:
-                    row[other] = self._times(generator, row[other], turns)
+                    row[other] = (
+                        bits ^ own,
+                        (power + own_power + 2 * (z_bits & own).bit_count()) & 3,
+                    )
 
     def localise(self, a: int, b: int) -> list[int]:
         """Take out of the frame what links two qubits, which must be linked to no third.
@@ -82,6 +100,7 @@ class Frame:
             frame make up the old frame.
         """
         removed = []
+        self._known.clear()
         x_image, z_image = (self.local_index(self.image((a,), (k,))[0], a, b) for k in (1, 2))
         for index in _separating_turns(x_image, z_image):
             x = (index & 1) << a | (index >> 2 & 1) << b
@@ -115,6 +134,11 @@ class Frame:
         images = [pauli for row in self._rows.values() for pauli in row[1:3]]
         negative = np.array([self.sign(pauli) < 0 for pauli in images], dtype=np.int64)
         return Tableau(rows, self.keys([bits for bits, _ in images]), negative)
+
+    def replace(self, qubit: int, images: list[Pauli]) -> None:
+        """Set the images of a qubit's four letters."""
+        self._known.clear()
+        self._rows[qubit] = images
 
     def _add(self, qubit: int) -> list[Pauli]:
         x, z = 1 << qubit, 1 << self.half + qubit

@@ -34,7 +34,7 @@ class Bucket(NamedTuple):
         coeffs: (capacity,)
         ranks: (capacity,) What a coefficient is multiplied by before it meets the threshold.
         hashes: (capacity,) Linear hashes of the keys.
-        table: (2 * capacity,) The newest slot with these low bits of the hash, or -1.
+        table: (capacity,) The newest slot with these low bits of the hash, or -1.
         chain: (capacity,) For each slot, the one before it with the same low bits, or -1.
         present: A bit for each of ``32 * capacity`` hash values. It answers most look-ups.
         columns: (64 * width, stride) For each bit of a key, that bit of 64 slots to a word.
@@ -78,7 +78,7 @@ def bucket_bytes(width: int, capacity: int) -> int:
     """The size of the buffer that ``carve`` needs: its arrays, in the same order."""
     size, stride = capacity + _PADDING, capacity // 64 + _STRIDE_PADDING
     words = 2 * _LINE_WORDS + 64 + width * size + (64 * width + 7) * stride + size // 2
-    return _LINE_BYTES + 8 * words + 8 * (4 * size + 128 * width) + 4 * 8 * size
+    return _LINE_BYTES + 8 * words + 8 * (4 * size + 128 * width) + 4 * 7 * size
 
 
 @inlined
@@ -122,7 +122,7 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
     # The hash table.
     present, free = _words(free, size // 2)
     hashes, free = _indices(free, size)
-    table, free = _indices(free, 2 * size)
+    table, free = _indices(free, size)
     chain, free = _indices(free, size)
     # Lists of slots.
     hits, free = _indices(free, size)
@@ -163,7 +163,7 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
 def index_terms(bucket: Bucket, count: int) -> None:
     """Start a step, with the first ``count`` keys and coefficients in place."""
     table, present = bucket.table, bucket.present
-    for entry in range(2 * bucket.capacity):
+    for entry in range(bucket.capacity):
         table[entry] = -1
     for entry in range(bucket.capacity // 2):
         present[entry] = 0
@@ -174,6 +174,7 @@ def index_terms(bucket: Bucket, count: int) -> None:
         key = shifted(bucket.keys, slot * bucket.width)
         bucket.hashes[slot] = linear_hash(bucket.hash_table, key, bucket.width)
         bucket.ranks[slot] = 1.0
+    for slot in range(count):
         _enter(bucket, slot)
     bucket.counts[SLOTS] = bucket.counts[LIVE] = count
 
@@ -183,7 +184,7 @@ def _enter(bucket: Bucket, slot: int) -> None:
     code = wide(bucket.hashes[slot])
     bit = code & (32 * bucket.capacity - 1)
     bucket.present[bit >> 6] |= 1 << (bit & 63)
-    entry = code & (2 * bucket.capacity - 1)
+    entry = code & (bucket.capacity - 1)
     bucket.chain[slot], bucket.table[entry] = bucket.table[entry], slot
 
 
@@ -195,9 +196,16 @@ def may_hold(bucket: Bucket, code: int) -> int:
 
 
 @inlined
-def find(bucket: Bucket, key: Pointer, string: Pointer, code: int) -> int:
-    """The slot of the product of a key and a string, whose hash is ``code``, or -1."""
-    slot = wide(bucket.table[code & (2 * bucket.capacity - 1)])
+def candidate(bucket: Bucket, code: int) -> int:
+    """Where a search for this hash starts. It is nearly always the slot that has the hash."""
+    slot = wide(bucket.table[code & (bucket.capacity - 1)])
+    is_other = (bucket.hashes[slot] != code) & (slot >= 0)
+    return slot ^ (slot ^ bucket.chain[slot]) & -wide(is_other)
+
+
+@inlined
+def find(bucket: Bucket, key: Pointer, string: Pointer, slot: int) -> int:
+    """The slot of the product of a key and a string, or -1, given the ``candidate`` for it."""
     while slot >= 0:
         if is_product(shifted(bucket.keys, slot * bucket.width), key, string, bucket.width):
             break

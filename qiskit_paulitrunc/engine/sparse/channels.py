@@ -11,6 +11,7 @@ from .bucket import (
     SLOTS,
     Bucket,
     append,
+    candidate,
     find,
     weight_of,
 )
@@ -150,7 +151,7 @@ def _add_products(
             amount *= settle(bucket, rules, slot, string, wide(1), amount, rank)
             if not amount:
                 continue
-        target = find(bucket, key, string, bucket.hashes[slot] ^ code)
+        target = find(bucket, key, string, candidate(bucket, bucket.hashes[slot] ^ code))
         if target < 0:
             target = append(bucket, slot, string, code, rank)
         held = bucket.coeffs[target]

@@ -98,7 +98,7 @@ def mark_growing_past(bucket: Bucket, string: Pointer, max_weight: int) -> Point
 
 @inlined
 def first_column(bucket: Bucket, string: Pointer) -> Pointer:
-    """The column of a string's first set bit. That is an x bit if it has one, and those are rare."""
+    """The column of a string's first set bit. That is an x bit if it has one."""
     word = 0
     while not string[word]:
         word += 1

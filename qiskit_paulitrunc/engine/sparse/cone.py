@@ -137,7 +137,7 @@ class _NarrowBuilder(Builder):
                     own = 0 if product is None else 1 if product[qubit, [X, Y]].any() else both
                     states[qubit] = _QubitState(untouched, [0] * 4, own)
                 images, ready[site], own = states[qubit]
-                frame._rows[site] = [(bits << site, power) for bits, power in images]
+                frame.replace(site, [(bits << site, power) for bits, power in images])
                 flags |= own << site
             self._fresh = flags & (1 << frame.half) - 1
             self._along_z = flags ^ self._fresh

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..frame import Frame
-
-_OTHER_LETTERS = ((0, 0), (2, 3), (3, 1), (1, 2))
+from ..frame import OTHER_LETTERS, Frame
 
 
 class Levels:
@@ -20,38 +18,46 @@ class Levels:
         self._frame = frame
         self.ready = [[0, 0, 0, 0] for _ in range(frame.num_qubits)]
         self._block: tuple[int, ...] = ()
+        #: The probes at the block's start, with x and z bits exchanged.
         self._probes: list[int] = []
 
     def open_block(self, qubits: tuple[int, ...]) -> None:
         """Start a block on two qubits."""
-        self._block, self._probes = qubits, self._frame.probes(qubits)
+        half = self._frame.half
+        low = (1 << half) - 1
+        self._block = qubits
+        self._probes = [bits >> half | (bits & low) << half for bits in self._frame.probes(qubits)]
 
     def close_block(self) -> None:
         """Carry the levels through all the block's Cliffords at once."""
-        rows = [
-            [
+        first, second = self.ready[self._block[0]], self.ready[self._block[1]]
+        probes = self._frame.probes(self._block)
+        for qubit, z_image, x_image in zip(self._block, probes[::2], probes[1::2], strict=True):
+            (x_a, x_b), (z_a, z_b) = self._letters(x_image), self._letters(z_image)
+            self.ready[qubit] = [
                 0,
-                *(
-                    self._lowest(*self._sites(self._frame.image((qubit,), (k,))[0]))
-                    for k in (1, 2, 3)
-                ),
+                max(first[x_a], second[x_b]),
+                max(first[z_a], second[z_b]),
+                max(first[x_a ^ z_a], second[x_b ^ z_b]),
             ]
-            for qubit in self._block
-        ]
-        for qubit, row in zip(self._block, rows, strict=True):
-            self.ready[qubit] = row
         self._block = ()
 
     def place(self, bits: int, qubits: Sequence[int], letters: Sequence[int], floor: int) -> int:
         """The level of a rotation, given as its image and as it stands, and at least ``floor``."""
         if self._block:
-            qubits, letters = self._sites(bits)
-        level = max(floor, self._lowest(qubits, letters))
-        for site, qubit in enumerate(qubits):
-            row = self.ready[qubit]
-            for other in _OTHER_LETTERS[letters[site]]:
-                if row[other] <= level:
-                    row[other] = level + 1
+            qubits, letters = self._block, self._letters(bits)
+        level, ready, site = floor, self.ready, 0
+        for qubit in qubits:
+            if (own := ready[qubit][letters[site]]) > level:
+                level = own
+            site += 1
+        for qubit in reversed(qubits):
+            site -= 1
+            row, (one, two) = ready[qubit], OTHER_LETTERS[letters[site]]
+            if row[one] <= level:
+                row[one] = level + 1
+            if row[two] <= level:
+                row[two] = level + 1
         return level
 
     def place_channel(self, qubits: Sequence[int], floor: int) -> int:
@@ -69,7 +75,7 @@ class Levels:
             return
         axis = self._lowest(qubits, letters) if len(qubits) > 1 else 0
         for site, qubit in enumerate(qubits):
-            row, (one, two) = self.ready[qubit], _OTHER_LETTERS[letters[site]]
+            row, (one, two) = self.ready[qubit], OTHER_LETTERS[letters[site]]
             row[one], row[two] = max(row[two], axis), max(row[one], axis)
 
     def _lowest(self, qubits: Sequence[int], letters: Sequence[int]) -> int:
@@ -79,9 +85,10 @@ class Levels:
                 level = self.ready[qubit][letters[site]]
         return level
 
-    def _sites(self, bits: int) -> tuple[tuple[int, ...], tuple[int, int]]:
-        """The block's qubits, and the letters that an image had on them at the block's start."""
-        half = self._frame.half
-        swapped = bits >> half | (bits & (1 << half) - 1) << half
-        x_a, z_a, x_b, z_b = [(swapped & probe).bit_count() & 1 for probe in self._probes]
-        return self._block, (x_a + 2 * z_a, x_b + 2 * z_b)
+    def _letters(self, bits: int) -> tuple[int, int]:
+        """The letters that an image had on the block's qubits at its start."""
+        x_a, z_a, x_b, z_b = self._probes
+        return (
+            (bits & x_a).bit_count() & 1 | ((bits & z_a).bit_count() & 1) << 1,
+            (bits & x_b).bit_count() & 1 | ((bits & z_b).bit_count() & 1) << 1,
+        )

@@ -15,7 +15,18 @@ from ..control import Control
 from ..frame import Frame
 from ..garbage import collector_paused
 from ..paulis import Tableau
-from ..program import CHANNEL, QUARTER_TURN, ROTATION, Op, Program, X, Y, Z, split_angle
+from ..program import (
+    ANGLE_TOLERANCE,
+    CHANNEL,
+    QUARTER_TURN,
+    ROTATION,
+    Op,
+    Program,
+    X,
+    Y,
+    Z,
+    split_angle,
+)
 from ..transfer import POWERS, Angles
 from .fusion import fuse_one_qubit_runs
 from .levels import Levels
@@ -27,6 +38,8 @@ NEVER = "never"
 #: A multi-qubit rotation this close to a Clifford becomes that Clifford and a small rotation, so
 #: that ranking sees how little it branches. One that is further stays, and keeps its terms local.
 _NEAR_CLIFFORD = 0.4
+#: An angle below this is nearer to zero than to a quarter turn.
+_NO_TURN = 0.78
 #: About what Python's objects take for each entry while a schedule is made.
 _ENTRY_BYTES = 700
 #: By offset and local index: the index that their product has, and its sign.
@@ -207,7 +220,7 @@ class Builder:
 
     def finish(self, num_gates: int) -> Lowered:
         """Sort by level and reverse."""
-        entries = [entry for entry in self._entries if not entry.is_identity]
+        entries = [entry for entry in self._entries if entry.angle or not entry.is_identity]
         entries.sort(key=attrgetter("level"))
         entries.reverse()
 
@@ -247,7 +260,7 @@ class Builder:
         """Split a fixed angle into quarter turns for the frame, and a rest for the schedule."""
         _, qubits, letters, angle, slot, _, _ = op
         turns = 0
-        if slot < 0:
+        if slot < 0 and not ANGLE_TOLERANCE < abs(angle) < _NO_TURN:
             turns, rest = split_angle(angle)
             near = not rest or (abs(rest) < _NEAR_CLIFFORD and not self._by_weight)
             if turns & 1 and not (len(qubits) == 1 or (into_frame and near)):
@@ -267,9 +280,8 @@ class Builder:
     ) -> None:
         """Skip a rotation, apply it to the state, or put it in the schedule."""
         frame = self._frame
-        pauli = frame.image(qubits, letters)
-        bits, sign = pauli[0], frame.sign(pauli)
-        if not bits & ~self._along_z:
+        bits, sign = frame.signed_image(qubits, letters)
+        if bits & self._along_z == bits:
             return  # it commutes with the state, and with every gate before it
         if self._fresh:
             support = frame.support(bits)
@@ -299,7 +311,10 @@ class Builder:
             twin.angle += angle
             return
         self._latest[bits] = entry = _Entry(ROTATE, level, (bits,), angle, sign, slot)
-        self._append(entry, (bits,), reweighs)
+        if reweighs or self._along_z or self._fresh:
+            self._append(entry, (bits,), reweighs)
+        else:
+            self._entries.append(entry)
 
     def _append(self, entry: _Entry, moving: Iterable[int], reweighs: bool) -> None:
         """Add an entry, and note which qubits of the state it has disturbed."""

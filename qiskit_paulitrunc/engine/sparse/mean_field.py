@@ -73,7 +73,9 @@ class MeanField:
 
     def table(self, start: int) -> np.ndarray:
         """The table that terms are read on when the operations before ``start`` are done."""
-        done, table = self._latest if self._latest[0] <= start else (0, self.final)
+        done, table = self._latest
+        if done > start:
+            done, table = 0, self.final
         if done < start:
             undone, table = slice(self.ends[start], self.ends[done]), table.copy()
             table[self.qubits[undone][::-1]] = self.rows[undone][::-1]  # the earliest row stays

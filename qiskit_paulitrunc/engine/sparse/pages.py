@@ -20,7 +20,7 @@ import numpy as np
 
 from ..control import Control
 from ..intrinsics import as_float, as_word, copy_key, pointer, pointer_at, prefetch, scalar, shifted
-from ..jit import Pointer, kernel, subkernel, wide
+from ..jit import Pointer, inlined, kernel, subkernel, wide
 from ..paulis import Terms
 
 T = TypeVar("T")
@@ -289,7 +289,7 @@ class Pool:
             self._allocated += num_bytes
 
 
-@subkernel
+@inlined
 def linear_hash(table: Pointer, key: Pointer, width: int) -> int:
     """A hash that is linear over GF(2): the XOR of an entry of ``table`` for each byte of a key."""
     result = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from ..states import product
 from ..states.state import State
 from ..transfer import Runs
 from ..truncation import NUM_PARTS, AddBack, Budget, Outcome, Truncation, part_codes
+from .angled import BYTES_PER_STRING, AngledSchedule
 from .bucket import ADDED, LOST, LOST_SQUARES, PEAK, WORK
 from .lowering import Lowered
 from .pruning import light_cone, project
-from .ranking import Ranking
 from .reading import Reader
 from .sharded import ShardedSweep
 from .sweep import Position, Sweep
@@ -68,11 +69,14 @@ class SparsePlan:
             schedule = project(schedule, self._narrowed(state.symmetries()))
         self.schedule = schedule
         self._hashed = hash_schedule(schedule, len(self.qubits))
+        self._angled: AngledSchedule | None = None
 
     @property
     def num_bytes(self) -> int:
         """About the memory that the plan holds."""
-        return 2 * self.schedule.strings.nbytes + 80 * len(self.schedule.kinds) + self._keys.nbytes
+        strings, num_ops = self.schedule.strings, len(self.schedule.kinds)
+        schedule_bytes = 2 * strings.nbytes + 80 * num_ops + BYTES_PER_STRING * len(strings)
+        return schedule_bytes + self._keys.nbytes
 
     def start(
         self,
@@ -86,15 +90,15 @@ class SparsePlan:
         team: Team | None = None,
     ) -> tuple[Sweep, Position]:
         """Set up a sweep of the observable with these coefficients."""
-        initial = self._initial_marginals(slot_angles, control) if adds_back else None
-        angles, ranking = self.schedule.angles.bind(slot_angles), None
+        angled, ranking, field = self._angled, None, None
+        if angled is None or not np.array_equal(angled.slot_angles, slot_angles):
+            angled = self._angled = AngledSchedule(self.schedule, slot_angles)
+        if adds_back:
+            initial = partial(self._initial_marginals, slot_angles, control)
+            field = angled.mean_field(initial, truncation.physical, control)
         if truncation.ranked and self._on_product:
-            table = self._table(slot_angles)
-            tilts = np.hypot(table[:, X], table[:, Y])
-            if len(slot_angles):  # a leading rotation by zero still has a derivative
-                tilts[self._led] = np.maximum(tilts[self._led], 0.05)
-            ranking = Ranking(self.schedule, angles, tilts)
-        settings = self._hashed, angles, truncation, ranking, control, budget, ghosts, initial
+            ranking = angled.ranking(partial(self._tilts, slot_angles))
+        settings = self._hashed, angled.turns, truncation, ranking, control, budget, ghosts, field
         sweep = ShardedSweep(team, *settings) if team else Sweep(*settings)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
@@ -233,6 +237,14 @@ class SparsePlan:
             matrices = self._leading.matrices(slot_angles)[:, :4, :4]
             table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
         return table
+
+    def _tilts(self, slot_angles: np.ndarray) -> np.ndarray:
+        """The sine of that state's angle from the Z axis on each qubit."""
+        table = self._table(slot_angles)
+        tilts = np.hypot(table[:, X], table[:, Y])
+        if len(slot_angles):  # a leading rotation by zero still has a derivative
+            tilts[self._led] = np.maximum(tilts[self._led], 0.05)
+        return tilts
 
     def _initial_marginals(self, slot_angles: np.ndarray, control: Control) -> np.ndarray:
         """The table of the product state that has the initial state's one-qubit marginals."""

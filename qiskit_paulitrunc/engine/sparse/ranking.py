@@ -17,6 +17,8 @@ from .schedule import ROTATE_CAPPED, TRANSFER_1, Schedule
 #: A parameter counts as at least this angle, so that terms which carry its derivative are kept.
 _LEAST_VARIABLE_ANGLE = 0.05
 _LEAST_REACH = 1e-4
+#: Answers are kept for later sweeps, up to this many rows for each string of the schedule.
+_KEPT_ROWS_PER_STRING = 4
 
 
 class Ranking:
@@ -41,7 +43,7 @@ class Ranking:
         self._schedule = schedule
         self._turned = turned
         self._initial = np.arcsin(tilts.clip(max=1))
-        self._cached: tuple[int, np.ndarray] | None = None
+        self._found: dict[int, np.ndarray] = {}
 
     def reach(self, start: int) -> np.ndarray:
         """``Step.reach`` for the operations from ``start`` on; empty if nothing is ranked down.
@@ -50,15 +52,17 @@ class Ranking:
         """
         remaining = len(self._schedule.kinds) - start
         start -= start % (1 << max(0, remaining.bit_length() - 6))
-        if self._cached is None or self._cached[0] != start:
+        if (found := self._found.get(start)) is None:
             totals, shares = self._initial.copy(), np.ones(len(self._initial))
             _add_flips(
                 self._schedule.strings, self._turned, self._schedule.first[start], totals, shares
             )
             reach = np.maximum(np.sin(totals.clip(max=QUARTER_TURN)) ** (1 / shares), _LEAST_REACH)
             both = np.stack([reach, 1 / reach], axis=1)
-            self._cached = start, both if (reach < 1).any() else both[:0]
-        return self._cached[1]
+            found = both if (reach < 1).any() else both[:0]
+            if len(self._found) * len(reach) < _KEPT_ROWS_PER_STRING * len(self._turned):
+                self._found[start] = found
+        return found
 
 
 @kernel

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control import Control
-from ..paulis import Terms, num_words, remap
-from ..states.product import add_parts, expectations
-from ..states.state import Readout, State
+from ..intrinsics import lowest_bit, pointer, scalar, shifted
+from ..jit import kernel
+from ..paulis import Terms, num_words, pack, remap
+from ..states.product import add_parts
+from ..states.state import State
 from ..truncation import NUM_PARTS
 from .pages import SHARE_TERMS, Pool, Store
 
@@ -61,12 +63,44 @@ class Reader(NamedTuple):
         return pool.row_bytes + 16 * (1 + (self.table is None) * num_words(self.num_qubits))
 
     def _read(self, terms: Terms, control: Control) -> tuple[np.ndarray, float]:
-        if self.table is not None:
-            readout = Readout(expectations(terms.keys, self.table))
-        else:
-            assert self.state is not None
-            widened = remap(terms.keys, self.qubits, self.num_qubits)
-            readout = self.state.read(Terms(widened, terms.coeffs), control)
         parts = np.zeros(NUM_PARTS)
+        if self.table is not None:
+            zeros = self.table.T[1:] == 0
+            _add_values(*terms, self.table, pack(zeros, zeros), self.codes, parts)
+            return parts, 0.0
+        assert self.state is not None
+        widened = remap(terms.keys, self.qubits, self.num_qubits)
+        readout = self.state.read(Terms(widened, terms.coeffs), control)
         add_parts(*terms, readout.expectations, self.codes, parts)
         return parts, readout.standard_error
+
+
+@kernel
+def _add_values(
+    keys: np.ndarray,
+    coeffs: np.ndarray,
+    table: np.ndarray,
+    vanishing: np.ndarray,
+    codes: np.ndarray,
+    parts: np.ndarray,
+) -> None:
+    """``add_parts`` on a product state. ``vanishing`` has the qubits where X, Z and Y are zero."""
+    words = keys.shape[1] // 2
+    for term in range(len(keys)):
+        key, zeros = shifted(pointer(keys), 2 * words * term), 0
+        for word in range(words):
+            x, z = scalar(key, word), key[words + word]
+            zeros |= x & ~z & vanishing[0, word] | ~x & z & vanishing[1, word]
+            zeros |= x & z & vanishing[2, word]
+        if zeros:
+            continue
+        value, part = 1.0, 0
+        for word in range(words):
+            x, z = key[word], key[words + word]
+            support = x | z
+            while support:
+                bit = lowest_bit(support)
+                support &= support - 1
+                value *= pointer(table)[4 * (64 * word + bit) + (x >> bit & 1) + 2 * (z >> bit & 1)]
+                part ^= pointer(codes)[64 * word + bit]
+        parts[part] += coeffs[term] * value

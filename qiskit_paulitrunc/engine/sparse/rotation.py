@@ -10,9 +10,9 @@ of that slot and the generator; and their coefficients into ``dropped``.
 
 from __future__ import annotations
 
-from ..intrinsics import shifted
+from ..intrinsics import prefetch, shifted
 from ..jit import Pointer, subkernel, wide
-from .bucket import LIVE, LOST, LOST_SQUARES, SALT, Bucket, append, find, may_hold
+from .bucket import LIVE, LOST, LOST_SQUARES, SALT, Bucket, append, candidate, find, may_hold
 from .columns import first_column, list_slots, mark_growing_past, num_blocks, sign_of
 from .instructions import only_if
 from .rules import (
@@ -47,11 +47,17 @@ def match(
     for index in range(list_slots(bucket, first_column(bucket, string), hits)):
         slot = hits[num_likely] = hits[index]
         num_likely += may_hold(bucket, wide(bucket.hashes[slot]) ^ code)
-    # Look up the partners of the rest, and take each pair out of ``odd``.
+    # Start loading the keys that the rest will compare.
+    for index in range(num_likely):
+        slot = wide(hits[index])
+        partner = bucket.partners[index] = candidate(bucket, wide(bucket.hashes[slot]) ^ code)
+        prefetch(shifted(bucket.keys, slot * bucket.width))
+        prefetch(shifted(bucket.keys, partner * bucket.width))
+    # Find their partners, and take each pair out of ``odd``.
     for index in range(num_likely):
         slot = wide(hits[index])
         key = shifted(bucket.keys, slot * bucket.width)
-        partner = find(bucket, key, string, wide(bucket.hashes[slot]) ^ code)
+        partner = find(bucket, key, string, wide(bucket.partners[index]))
         if partner < 0:
             continue
         live = wide(coeffs[slot] != 0) + wide(coeffs[partner] != 0)

@@ -15,6 +15,7 @@ from .bucket import (
     TAPED,
     WORK,
     Bucket,
+    candidate,
     carve,
     find,
     index_terms,
@@ -195,7 +196,8 @@ def _rewind(
         identity[word] = 0
     for term in range(read_rows(later, index, width, keys, bucket.saved)):
         key = shifted(keys, term * width)
-        slot = find(bucket, key, identity, linear_hash(bucket.hash_table, key, width))
+        code = linear_hash(bucket.hash_table, key, width)
+        slot = find(bucket, key, identity, candidate(bucket, code))
         slopes[slot] = bucket.saved[term]
     position = bucket.counts[TAPED]
     for op in range(step.end - 1, step.start - 2, -1):

@@ -11,7 +11,6 @@ import numpy as np
 from ..control import Control, OverBudget
 from ..paulis import Terms
 from ..states.product import expectations
-from ..transfer import cosines_and_sines
 from ..truncation import Budget, Truncation
 from .bucket import ADDED, ADDED_SQUARES, LOST, LOST_SQUARES, PEAK, TALLY_SIZE, WORK
 from .dispatch import Overgrown, Rewind, add_tally, power_of_two, run_step
@@ -20,7 +19,6 @@ from .pages import Partition, Pool, Store
 from .ranking import Ranking
 from .reading import Reader
 from .rules import NEVER_DRAWN, SMALLEST_REAL
-from .schedule import DAMP
 from .step import Operations, Step
 from .windows import HashedSchedule, key_hash, window
 
@@ -66,7 +64,7 @@ class Sweep:
     Steps depend only on the terms and the schedule, never on the threads.
 
     Attributes:
-        mean_field: The state that dropped terms are read on, if ``initial`` gave its start.
+        mean_field: The state that dropped terms are read on, if they are added back.
         tally: Totals, laid out like ``Bucket.tally``.
         cuts: Under ``max_terms``, the operation before which each cut was made, and the floor on
             the way there. A sweep with ghosts follows those of the plain one, since its own would
@@ -76,29 +74,24 @@ class Sweep:
     def __init__(
         self,
         hashed: HashedSchedule,
-        angles: np.ndarray,
+        turns: np.ndarray,
         truncation: Truncation,
         ranking: Ranking | None,
         control: Control,
         budget: Budget,
         ghosts: bool = False,
-        initial: np.ndarray | None = None,
+        mean_field: MeanField | None = None,
     ) -> None:
         schedule, width = hashed.schedule, hashed.schedule.strings.shape[1]
-        turns = cosines_and_sines(angles)
-        np.copyto(turns[:, 0], angles, where=schedule.kinds == DAMP)
-        self.num_ops = len(angles)
+        self.num_ops = len(turns)
         self.pool = Pool(width, control)
         self.tally = np.zeros(TALLY_SIZE)
         self.cuts: list[tuple[int, float]] = []
         self._floors: dict[int, float] = {}
-        self.mean_field, log = None, (_NO_INDICES, _NO_INDICES, _NO_TABLE)
-        if initial is not None:
-            self.mean_field = field = MeanField(
-                schedule, turns, initial, control, truncation.physical
-            )
-            self.pool.set_aside(field.num_bytes)
-            log = field.ends, field.qubits, field.rows
+        self.mean_field, log = mean_field, (_NO_INDICES, _NO_INDICES, _NO_TABLE)
+        if mean_field:
+            self.pool.set_aside(mean_field.num_bytes)
+            log = mean_field.ends, mean_field.qubits, mean_field.rows
         self._norm = 0.0
         self._operations = Operations(
             *schedule[:6], schedule.angles.slots, turns, key_hash(width), hashed.codes, *log
