@@ -24,7 +24,7 @@ def execute(path: Path, full: bool) -> None:
     client = NotebookClient(
         notebook, timeout=CELL_SECONDS, record_timing=False, coalesce_streams=True
     )
-    client.execute(env={**os.environ, "PAULITRUNC_QUICK": "0" if full else "1"})
+    client.execute(cwd=path.parent, env={**os.environ, "PAULITRUNC_QUICK": "0" if full else "1"})
     for cell in notebook.cells:
         for output in [each for each in cell.get("outputs", []) if each.get("name") == "stderr"]:
             print(output.text, end="", file=sys.stderr)
