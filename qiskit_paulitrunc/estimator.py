@@ -54,10 +54,18 @@ class _Option:
 class PauliTruncEstimator(BaseEstimatorV2):
     """Estimates ``Tr(O U ρ U†)`` by propagating ``O`` backward as a truncated sum of Paulis.
 
-    Each result has ``evs``, ``stds`` (the likely size of the truncation error) and
-    ``error_bounds`` (its guaranteed limit). With ``max_weight``, ``min_abs_coeff``, ``max_terms``
-    or ``max_bond`` set, exactly that truncation runs and precision plays no part. With none set, a
-    cheap problem is done exactly and any other is refined until ``stds`` meets the precision.
+    Each result has ``evs``, ``stds`` (the likely size of the error) and ``error_bounds`` (its
+    guaranteed limit). The settings decide what runs:
+
+    - With no truncation set, the estimator chooses among Pauli propagation, an exact state vector
+      and a tensor network that takes the state forward to meet the observable. A cheap problem is
+      done exactly. Any other is refined until ``stds`` meets the precision, or a limit on work or
+      memory ends the search with a warning. The value from Pauli propagation may be corrected by
+      the value that its dropped terms have in a mean-field state.
+    - With ``max_weight``, ``min_abs_coeff`` or ``max_terms`` set, Pauli propagation runs with just
+      that truncation. There is no correction, and the precision changes no value.
+    - With ``max_bond`` set, a tensor network runs at that bond. The precision guides where it
+      meets the observable.
 
     Each setting can be read and assigned later, as ``estimator.name`` or
     ``estimator.options.name``. It is checked at once, and is in force from the next run. In the
@@ -69,8 +77,8 @@ class PauliTruncEstimator(BaseEstimatorV2):
         min_abs_coeff: Drop terms with a smaller coefficient.
         max_terms: Keep at most this many terms, the largest.
         max_bond: Take the state forward in a tensor network of this bond, to meet the observable.
-        method: ``"automatic"`` may also take the state forward. ``"pauli"`` only ever propagates
-            the observable.
+        method: ``"automatic"`` allows every engine. ``"pauli"`` keeps to Pauli propagation, and
+            cannot go with ``max_bond``.
         truncate_at: The layers of ``max_weight``: two-qubit ``"blocks"``, or what ``"barriers"``
             mark.
         default_precision: The precision of pubs and runs that give none. Zero asks for the exact
@@ -89,8 +97,8 @@ class PauliTruncEstimator(BaseEstimatorV2):
             It is left behind when the estimator is pickled, copied or forked.
         shard: Whether to spread one operator over the workers of a Dask ``Client``. A pickle or a
             copy has no executor, and runs unsharded.
-        progress: Whether to show a progress bar. By default long runs show one in a terminal or
-            a notebook.
+        progress: Whether to show a progress bar. By default one appears after two seconds, in a
+            terminal or a notebook.
         options: A dict of these settings, or the options of Qiskit's, Aer's or IBM's estimator. A
             noise model among them applies. Those that only shots or a device need have no effect,
             and get one warning.
@@ -130,7 +138,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
     num_threads = _Option("The threads of a job, or ``None``.")
     executor = _Option("The executor or Dask client, or ``None``.")
     shard = _Option("Whether one operator is spread over the workers of the Dask client.")
-    progress = _Option("Whether a progress bar shows, or ``None`` on long, watched runs only.")
+    progress = _Option("Whether a progress bar shows, or ``None`` to decide from the run.")
 
     def __init__(
         self,

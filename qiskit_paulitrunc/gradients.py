@@ -42,7 +42,12 @@ _Subsets = Sequence[Sequence[Parameter] | None]
 
 
 class PauliTruncGradient(BaseEstimatorGradient):
-    """The exact gradient of the value that an estimator returns, for the cost of a few values.
+    """The gradient of an estimator's value by all parameters, for the cost of a few values.
+
+    With a truncation set, this is the exact derivative of the truncated value. With none set, it
+    comes from an exact state vector where that is cheap, and otherwise from Pauli propagation,
+    refined until its uncorrected value meets the precision. It never comes from a tensor network
+    or the mean-field correction, so it is then not exactly the derivative of the estimator's value.
 
     The terms that the estimator's truncation keeps count as fixed. So under a coefficient
     threshold, set or chosen, an angle that is near a multiple of π/2 but not on it can lose its
@@ -102,7 +107,8 @@ class PauliTruncGradient(BaseEstimatorGradient):
         Returns:
             The running job. Its result has a gradient and a dict of metadata for each circuit. The
             dict has the ``"parameters"`` and, if the estimator chose the truncation, the
-            ``"engine"`` that gave the gradient.
+            ``"engine"`` that gave the gradient. If that was Pauli propagation, it also has
+            ``"gradient_by": "pauli"``.
 
         Raises:
             ValueError: If the lists differ in length, a circuit has no parameters or lacks a
