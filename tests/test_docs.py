@@ -13,7 +13,7 @@ import pytest
 import qiskit_paulitrunc
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_MODULES = [
     module.name
     for module in pkgutil.iter_modules(qiskit_paulitrunc.__path__)
@@ -27,11 +27,19 @@ def python_blocks(page):
 
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
+    if "from samplomatic" in page.read_text("utf-8"):
+        pytest.importorskip("samplomatic")  # the lowest qiskit-ibm-runtime comes without it
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__docs__"}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    readme = ROOT / "README.md"
+    exec(python_blocks(readme)[0], {})
+    assert f"```text\n{capsys.readouterr().out}```" in readme.read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -40,8 +48,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+@pytest.mark.parametrize("page", ["api.md", "reference.rst"])
+def test_the_reference_has_every_public_name(page):
+    reference = (ROOT / "docs" / page).read_text("utf-8")
     assert [name for name in qiskit_paulitrunc.__all__ if name not in reference] == []
 
 
