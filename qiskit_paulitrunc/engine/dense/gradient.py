@@ -8,6 +8,7 @@ of the two is saved on a tape until the other arrives.
 from __future__ import annotations
 
 import math
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -72,23 +73,36 @@ def _from_both_ends(
     plan: DensePlan, passes: tuple[Pass, Pass], coeffs: np.ndarray, control: Control
 ) -> np.ndarray:
     """Run coefficients and slopes at once. Each saves up to the middle, then reads the other's."""
-    early, late = np.split(np.arange(len(plan.blocks)), [plan.middle])
+    early, late = np.arange(plan.middle), np.arange(plan.middle, len(plan.blocks))
     halves = (early, late), (late[::-1].copy(), early[::-1].copy())
     gradient, alone = np.zeros((1, len(plan.blocks), 16, 16)), replace(control, num_threads=1)
 
-    def save(side: int, _: int) -> None:
+    to_save, to_differentiate = iter(range(2)), iter(range(2))
+    saved: list[Future[None]] = [Future(), Future()]
+
+    def save(side: int) -> None:
         if side:
             plan.fill_slopes(passes[side].coeffs, alone)
         else:
             _filled(passes[side].coeffs, 0.0, alone)[plan.positions] = coeffs
         plan.sweep(passes[side], halves[side][0], alone)
 
-    def differentiate(side: int, _: int) -> None:
-        run = passes[side]._replace(action=DIFFERENTIATE)
-        plan.sweep(run, halves[side][1], alone, gradients=gradient)
+    def work(*_: int) -> None:
+        """Take whichever sides are left, so that no thread waits for one that never started."""
+        for side in to_save:
+            try:
+                save(side)
+            except BaseException as error:
+                saved[side].set_exception(error)
+                raise
+            saved[side].set_result(None)
+        for each in saved:
+            each.result()
+        for side in to_differentiate:
+            run = passes[side]._replace(action=DIFFERENTIATE)
+            plan.sweep(run, halves[side][1], alone, gradients=gradient)
 
-    control.map(save, 2)
-    control.map(differentiate, 2)
+    control.map(work, 2)  # once for both stages, since a second start of threads is dear
     return gradient[0]
 
 

@@ -6,10 +6,12 @@ from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, random_unitary
 
 from qiskit_paulitrunc import PauliTruncEstimator
+from qiskit_paulitrunc.engine import control
 from qiskit_paulitrunc.engine.dense import gradient
 from qiskit_paulitrunc.engine.dense.engine import DenseEngine
+from qiskit_paulitrunc.engine.dense.plan import DensePlan
 from qiskit_paulitrunc.gradients import PauliTruncGradient
-from tests.models import brickwork, estimate, local_observable, pauli
+from tests.models import brickwork, estimate, local_observable, pauli, su4_brickwork
 
 
 @pytest.mark.parametrize("max_weight", [3, 4, 5])
@@ -47,3 +49,25 @@ def test_shared_sweeps_take_constants_heavy_strings_and_sums():
     np.testing.assert_allclose(together.evs, apart, atol=1e-12)
     exact = estimate(circuit, observables, max_weight=8).data.evs
     assert (np.abs(together.evs - exact) <= together.error_bounds + 1e-12).all()
+
+
+@pytest.mark.parametrize("fault", ["no thread", "no slopes"])
+def test_neither_end_of_a_gradient_waits_for_one_that_never_comes(fault, monkeypatch):
+    circuit, observable = su4_brickwork(6, 4), local_observable(6, 0)
+    values = np.random.default_rng(0).uniform(-3, 3, circuit.num_parameters)
+
+    def slopes(num_threads):
+        differentiator = PauliTruncGradient(
+            PauliTruncEstimator(max_weight=3, num_threads=num_threads)
+        )
+        return differentiator.run([circuit], [observable], [values]).result(60).gradients[0]
+
+    expected = slopes(1)
+    monkeypatch.setattr(gradient, "_THREADED_TAPE", 0)
+    if fault == "no thread":
+        monkeypatch.setattr(control, "_started", lambda *_: [])
+        np.testing.assert_allclose(slopes(2), expected, atol=1e-12)
+    else:
+        monkeypatch.setattr(DensePlan, "fill_slopes", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            slopes(2)
