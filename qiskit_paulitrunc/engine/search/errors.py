@@ -34,6 +34,8 @@ class CoefficientSigns(NamedTuple):
         earlier_change: ``|v_1 - v_2| √(S_0 / S_2)``, in case the last change is small by accident.
         add_back: ``|a_0|``, since the mean-field state is not the true one.
         spread: ``√S_0`` over the fourth root of the number of terms kept.
+        echo: ``√S_0 r⁴ √(1 - r²)`` for ``r = |u_0| / ‖O‖``. Where the observable comes back nearly
+            whole, so do the dropped terms.
         plateau: ``√S_0``, if the coarser run dropped the same, and so says nothing about it.
         blindness: The dropped share of the 1-norm, if next to nothing reached the state.
     """
@@ -43,6 +45,7 @@ class CoefficientSigns(NamedTuple):
     earlier_change: float
     add_back: float
     spread: float
+    echo: float
     plateau: float
     blindness: float
 
@@ -64,7 +67,7 @@ class WeightSigns(NamedTuple):
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.68, 0.35, 0.32, 0.3, 0.37, 3.7, 0.45)
+COEFFICIENT_FACTORS = CoefficientSigns(0.75, 0.32, 0.29, 0.27, 0.096, 0.74, 3.4, 0.43)
 WEIGHT_FACTORS = WeightSigns(0.58, 0.55, 1.3)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.
@@ -80,6 +83,7 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
     lost = run.lost_squares
     lost_share, lost_norm = min(lost / problem.squares, 1.0), math.sqrt(lost)
     corrected_change = abs(run.corrected - coarse.corrected)
+    returned = min(abs(run.corrected) / problem.norm, 1.0)
     seen = min(_norm(run.parts) / (_FAINT * lost_norm), 1e9)
     if lost_share > 1 / 2:
         seen = min(seen, (1 - lost_share) / (3 * _FAINT))
@@ -95,6 +99,7 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
         * math.sqrt(_fall(lost, coarsest.lost_squares)),
         add_back=abs(run.add_back.total),
         spread=spread,
+        echo=lost_norm * returned**4 * math.sqrt(1 - returned**2),
         plateau=lost_norm * _fall(lost, coarse.lost_squares) ** 8 * (1 - lost_share) ** 2,
         blindness=blindness,
     )
