@@ -127,6 +127,7 @@ def _request(pub: Pub, pairs: np.ndarray, defers: bool, hints: list[Hint] | None
         angles=pub.compiled.angles(pub.values[list(by_row)]),
         observables=[[pub.observables[columns[at]] for at in own] for own in by_row.values()],
         precision=pub.precision,
+        num_values=pub.rows.size,
         defers=defers,
         hints=[[hints[at] for at in own] for own in by_row.values()] if hints else None,
     )

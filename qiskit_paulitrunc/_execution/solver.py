@@ -35,6 +35,7 @@ class Request(NamedTuple):
     Attributes:
         angles: (rows, slots) The slot angles.
         observables: For each row, the observables whose values are wanted.
+        num_values: Those of the whole pub, which share the work of checking them.
         defers: Whether values that share no work may be left, with a hint, for later requests.
         hints: For such a later request, the hint of each value, row by row.
     """
@@ -42,6 +43,7 @@ class Request(NamedTuple):
     angles: np.ndarray
     observables: Sequence[Sequence[Observable]]
     precision: float
+    num_values: int
     defers: bool = False
     hints: Sequence[Sequence[Hint]] | None = None
 
@@ -83,7 +85,9 @@ class Solver:
                 binding = Binding(planner, request.angles[row])
                 problems = [Problem(binding, each) for each in request.observables[row]]
                 found = list(
-                    request.hints[row] if request.hints else self._plan(problems, goal, own)
+                    request.hints[row]
+                    if request.hints
+                    else self._plan(problems, goal, request.num_values, own)
                 )
                 left = [(at, each) for at, each in enumerate(found) if isinstance(each, Hint)]
                 own.finished(len(found) - len(left))
@@ -147,15 +151,16 @@ class Solver:
         return Goal(precision, moves_state, given=self.truncation or Truncation())
 
     def _plan(
-        self, problems: list[Problem], goal: Goal, control: Control
+        self, problems: list[Problem], goal: Goal, num_values: int, control: Control
     ) -> Sequence[Estimate | Hint]:
         if not self._is_explicit():
             return automatic.plan(problems, goal, control)
         shares = (
             len(problems) > 1 and not self.shard and not any(each.products for each in problems)
         )
-        found = explicit.together(problems, goal.given, control) if shares else None
-        return found or [Hint(0.0, explicit.least_work(len(problems)))] * len(problems)
+        work = explicit.least_work(num_values)
+        found = explicit.together(problems, goal.given, work, control) if shares else None
+        return found or [Hint(0.0, work)] * len(problems)
 
     def _finish(self, problem: Problem, hint: Hint, goal: Goal, control: Control) -> Estimate:
         if self._is_explicit():

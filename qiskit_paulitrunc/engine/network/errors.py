@@ -130,10 +130,16 @@ def bond_errors(readings: Sequence[Reading], tail: Tail, problems: Sequence[Prob
     return np.minimum(np.sqrt(squares), 3 * alone)
 
 
-def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
+def term_errors(reading: Reading, tail: Tail, is_unchecked: bool) -> np.ndarray:
     """Each observable's likely error from its dropped terms.
 
-    They should be worth what the smallest kept terms are, square for square or size for size.
+    They should be worth what the *band* of smallest kept terms is, in proportion to their squares
+    or to their 1-norm.
+
+    Args:
+        reading: The terms' values.
+        tail: The terms.
+        is_unchecked: Whether no state gets to the end of the circuit, to check the value by.
     """
     if not tail.lost.any():
         return np.zeros(len(tail.lost))
@@ -146,7 +152,13 @@ def term_errors(reading: Reading, tail: Tail) -> np.ndarray:
     worth = np.maximum(tail.sums(worth) ** 2, tail.sums(worth**2))
     ratio = tail.lost_squares / np.maximum(tail.sums(band**2), 1e-300)
     aligned = tail.lost * np.abs(tail.sums(band * reading.values))
-    aligned /= np.maximum(tail.sums(np.abs(band)), 1e-300)
+    band_norm = np.maximum(tail.sums(np.abs(band)), 1e-300)
+    aligned /= band_norm
+    if is_unchecked:
+        # Terms with values near ±1 can cancel exactly in the band, and add up below it.
+        aligned = np.maximum(
+            aligned, tail.lost * (tail.sums(np.abs(band) * reading.values**2) / band_norm) ** 2
+        )
     typical = tail.lost_squares / np.maximum(tail.lost, 1e-300)
     typical = np.maximum(typical, np.minimum(tail.lost, tail.truncation.min_abs_coeff))
     errors = np.sqrt(

@@ -113,7 +113,8 @@ class NetworkLadder(Ladder):
 
         cut = bond_errors(readings, tail, self._problems)
         loops = self._loop_errors(strategy, rung, tail, likeness, cut, control)
-        errors = Errors(cut, term_errors(readings[0], tail), loops)
+        is_unchecked = any(len(op.qubits) > 1 for op in strategy.timeline.rest)
+        errors = Errors(cut, term_errors(readings[0], tail, is_unchecked), loops)
         errors = self._record(strategy, rung, tail, readings[0], errors)
         _logger.debug("%s met at level %d with the errors %s", rung, tail.meeting, errors)
         following, forecast = strategy.after(rung, tail, readings, errors)
@@ -169,7 +170,9 @@ class NetworkLadder(Ladder):
         details = (("bond", reading.bond), ("meeting_point", point), ("graph", graph.name))
         truncation = tail.truncation._replace(max_bond=rung.bonds[0], meeting=self._given.meeting)
         values = values + [problem.constant for problem in self._problems]
-        columns = values, np.minimum(errors.total, bounds), bounds, tail.counts()
+        # Errors of tiny coefficients underflow when squared. Only the bound is then known.
+        stds = np.where(self._norms > 1e-140, np.minimum(errors.total, bounds), bounds)
+        columns = values, stds, bounds, tail.counts()
         self.estimates = [
             Estimate(value, std, bound, count, truncation, "network", None, details)
             for value, std, bound, count in zip(*(each.tolist() for each in columns), strict=True)

@@ -24,12 +24,14 @@ from .errors import NUM_RUNGS
 from .race import Runner, merged, next_runner, reconciled
 from .refinement import PauliLadder
 
-#: The work within which a value is exact whatever the precision: a few seconds.
+#: The work within which propagation is exact whatever the precision: a few seconds.
 _CHEAP_WORK = 2e8
 #: Up to this many observables share that work equally. More of them share less.
 _FEW_OBSERVABLES = 16
 #: Exact propagation is tried first with this share of the work that an exact state would take.
-_ATTEMPT_SHARE = 1 / 16
+_ATTEMPT_SHARE = 1 / 8
+#: An exact state that takes less work than this, some tens of milliseconds, needs no race.
+_LITTLE_WORK = 3e6
 #: Projectors that expand to this many strings are worth propagating beside a state that reads them.
 _FEW_STRINGS = 2**14
 #: An error this small, as a share of the 1-norm, is rounding.
@@ -78,7 +80,10 @@ def plan(problems: Sequence[Problem], goal: Goal, control: Control) -> list[Esti
 def finish(problem: Problem, goal: Goal, hint: Hint, control: Control) -> Estimate:
     """The estimate for a problem that ``plan`` has left."""
     search = _Search([problem], goal, hint, control)
-    (found,) = search.by_exact_paulis(hint.exact_work) or search.by_race(None)
+    if problem.products:
+        (found,) = search.whole()
+    else:
+        (found,) = search.by_exact_paulis(hint.exact_work) or search.by_race(None)
     assert isinstance(found, Estimate)
     return found
 
@@ -86,10 +91,14 @@ def finish(problem: Problem, goal: Goal, hint: Hint, control: Control) -> Estima
 def gradient(problem: Problem, goal: Goal, control: Control) -> tuple[np.ndarray, Estimate]:
     """The gradient by the slot angles, and the estimate whose run it differentiates.
 
-    Neither a network nor the add-back has a gradient, so the search goes without them.
+    Neither a network nor the add-back has a gradient, so the search goes without them. A term that
+    a small angle θ has made is θ times its derivative, so the precision is tightened by that.
     """
-    (chosen,) = plan([problem], Goal(goal.precision, goal.moves_state, for_gradient=True), control)
+    precision = goal.precision * traits.typical_turn(problem.binding)
+    (chosen,) = plan([problem], Goal(precision, goal.moves_state, for_gradient=True), control)
     assert isinstance(chosen, Estimate)
+    if chosen.std <= goal.precision:
+        chosen = chosen._replace(limit=None)
     engine = next(engine for engine in engines.ENGINES if engine.name == chosen.engine)
     if not engine.moves_state:
         by_slot = engines.gradient(problem.expanded(control), chosen.truncation, control)
@@ -136,7 +145,7 @@ class _Search:
         fixed = engines.planning_work(problem) + self._count * engines.overhead(problem)
         if share > fixed and (found := self.by_exact_paulis(min(work, share / self._count))):
             return found
-        if offer.work > max(_CHEAP_WORK, self._count * work):
+        if offer.work > _LITTLE_WORK + 4 * fixed:
             return self.by_race(offer)
         try:
             return offer.run(self._control)
@@ -173,16 +182,17 @@ class _Search:
         if not pilot and not any(found):  # raises to say why the projectors cannot be propagated
             self._problems[self._place].expanded(self._control)
 
-        rest = hint._replace(exact_work=0.0)
-        if pauli and pilot and len(pauli.truncations) >= NUM_RUNGS:
-            rest = rest._replace(start=_scaled(pauli.truncations[NUM_RUNGS - 1], pilot, -1))
-        leader = found[self._place]
+        if limit:  # the rest may be easier than the pilot, so they share one more search's work
+            rest = hint._replace(work=hint.work / math.sqrt(self._count))
+        elif pauli and pilot and len(pauli.truncations) >= NUM_RUNGS:
+            start = _scaled(pauli.truncations[NUM_RUNGS - 1], pilot, -1)
+            rest = hint._replace(exact_work=0.0, start=start)
+        else:
+            rest = hint
         answers: list[Estimate | Hint] = []
-        for problem, estimate in zip(self._problems, found, strict=True):
+        for at, (problem, estimate) in enumerate(zip(self._problems, found, strict=True)):
             is_precise = _is_precise(estimate, problem, pauli.target if pauli else goal.precision)
-            # At a limit, the engine that did best on the pilot is the best there is for the rest.
-            is_last_word = limit and estimate and leader and estimate.engine == leader.engine
-            if is_precise or is_last_word or self._count == 1:
+            if is_precise or at == self._place:
                 estimate = estimate or _constant(problem, problem.norm)
                 estimate = reconciled([estimate, hint.opinion or estimate])
                 answers.append(estimate if is_precise else estimate._replace(limit=limit or "work"))
@@ -231,9 +241,12 @@ class _Search:
                 "max_bond asks for a tensor network, which starts from a product of pure one-qubit "
                 "states. Leave max_bond out, or prepare the state by gates in the circuit."
             )
-        found, limit = self._race(runners, None)
+        first = runners[0]  # like any explicit setting, it gives a value however long that takes
+        while not (first.ladder.estimates or first.limit):
+            first.climb(self._control, math.inf)
+        found, _ = self._race(runners, None)
         if not all(found):
-            raise OverBudget(limit or "work")
+            raise OverBudget("memory")
         return [estimate for estimate in found if estimate]
 
     def _engine_runners(self, goal: Goal) -> list[Runner]:

@@ -88,8 +88,8 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
     if lost_share > 1 / 2:
         seen = min(seen, (1 - lost_share) / (3 * _FAINT))
     blindness, spread = problem.norm * math.sqrt(lost_share) / (1 + seen**2), _spread(lost, run)
-    # Under random angles a value near zero is the likely truth, not a sign that paths were missed.
-    if blindness > spread and traits.has_random_angles(problem.binding):
+    # Under random angles a small value is the likely truth, not a sign that paths were missed.
+    if blindness > spread and run.parts.any() and traits.has_random_angles(problem.binding):
         blindness = spread
     return CoefficientSigns(
         change=max(corrected_change, _norm(run.parts - coarse.parts))
@@ -148,7 +148,7 @@ def summarise(
         if truncation.ranked and not run.parts.any():  # nothing shows that the ranks are right
             std = max(std, truncation.min_abs_coeff)
     bound = lost + abs(value - run.value)
-    if corrects and lost > NOTHING:  # the exact value is in this range, so no error grows
+    if corrects:  # the exact value is in this range, so no error grows
         value = min(max(value, -problem.norm), problem.norm)
     bound = min(bound, abs(value) + problem.norm)
     std = math.hypot(std if std < bound else bound, run.standard_error)  # NaN gives the bound

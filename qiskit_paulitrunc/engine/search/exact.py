@@ -25,6 +25,8 @@ _NARROW_QUBITS = 11
 _CHEAP_TERMS, _LEEWAY = 2**13, 256
 #: Up to this many qubits, an exact run is quick on any engine.
 _TINY_QUBITS = 5
+#: An exact value is worth this many times the work of one that meets the precision.
+_WORTH_OF_EXACT = 6
 #: The work of finding one group's light cone and its cost, beside that for each operation.
 _OFFER_WORK, _OFFER_WORK_PER_OP = 3e4, 20
 
@@ -47,7 +49,7 @@ class Offer(NamedTuple):
         if outcomes is None:
             raise OverBudget("memory")
         pairs = zip(self.problems, outcomes, strict=True)
-        return [summarise(problem, _EXACT, [outcome]) for problem, outcome in pairs]
+        return [summarise(problem, _EXACT, [outcome], corrects=True) for problem, outcome in pairs]
 
 
 def state_offer(problems: Sequence[Problem], control: Control) -> Offer | None:
@@ -69,8 +71,8 @@ def by_paulis(
     """
     planner, truncation, budget = problem.binding.planner, _EXACT, Budget(work=work)
     if not patient and planner.num_active() > _NARROW_QUBITS:
-        terms = max(min(_CHEAP_TERMS, math.sqrt(work)), 8 * len(problem.weights))
-        budget = Budget(terms, work, min(_LEEWAY, max(work / terms / 16, 1)))
+        terms = max(min(_CHEAP_TERMS, work / 100), 8 * len(problem.weights))
+        budget = Budget(terms, work, min(_LEEWAY, max(work / terms / 4, 1)))
     try:
         # On few qubits, an engine that holds every string of every weight may be quickest.
         narrow = _TINY_QUBITS < planner.num_active() <= FEW_QUBITS
@@ -82,7 +84,7 @@ def by_paulis(
     except OverBudget:
         _logger.debug("The exact value is past %s.", budget)
         return None
-    return summarise(problem, truncation, [run]), run.work
+    return summarise(problem, truncation, [run], corrects=True), run.work
 
 
 class OfferLadder(Ladder):
@@ -92,9 +94,9 @@ class OfferLadder(Ladder):
         self.estimates, self._offer = [], offer
 
     def forecast(self) -> Forecast:
-        """The offer's work."""
+        """The offer's work. In the race it counts for less, since its value is exact."""
         work = math.inf if self.estimates else self._offer.work
-        return Forecast(work, work)
+        return Forecast(work, work / _WORTH_OF_EXACT)
 
     def climb(self, control: Control, budget: Budget) -> float:
         """Take the offer."""

@@ -19,13 +19,15 @@ _RUNG_FACTOR = 8
 #: The work of the next coarser rung, and of the search that checks a weight, as shares of the
 #: run's.
 _RUNG_SHARE, _CROSS_CHECK_SHARE = 0.25, 0.15
-#: The work that any check may take, about ten milliseconds; and the observables that share more.
-_LEAST_WORK, _FEW_OBSERVABLES = 5e5, 8
+#: The work that any check may take, about ten milliseconds, in a pub of up to this many values.
+_LEAST_WORK, _FEW_VALUES = 5e5, 4
+#: Sampled runs take at most this many times the run's own work, so that quick loops stay quick.
+_SAMPLING_FACTOR = 5
 
 
-def least_work(num_observables: int) -> float:
-    """The work that each check of each of a binding's observables may take in any case."""
-    return _LEAST_WORK * min(max(_FEW_OBSERVABLES / num_observables, 0.1), 1)
+def least_work(num_values: int) -> float:
+    """The work that each check of each of a pub's values may take in any case."""
+    return _LEAST_WORK * min(_FEW_VALUES / num_values, 1)
 
 
 def with_truncation(
@@ -55,17 +57,18 @@ def with_truncation(
         estimate = _cross_checked(problem, estimate, run, work, control)
     if witness := witnesses.on_physical_qubits(problem, run, control):
         estimate = contradicted(estimate, witness.value, witness.std)
-    return witnesses.against_samples(problem, estimate, run, 2 * work, control)
+    work = min(2 * work, _SAMPLING_FACTOR * (run.work + engines.overhead(problem)))
+    return witnesses.against_samples(problem, estimate, run, work, control)
 
 
 def together(
-    problems: Sequence[Problem], truncation: Truncation, control: Control
+    problems: Sequence[Problem], truncation: Truncation, work: float, control: Control
 ) -> list[Estimate] | None:
     """``with_truncation`` for problems of one binding, or ``None`` if they share no work."""
     runs = engines.run_together(problems, truncation, control) if truncation.max_weight else None
     if runs is None:
         return None
-    coarse, work = None, least_work(len(problems))
+    coarse = None
     if traits.has_random_angles(problems[0].binding):
         coarse = engines.run_together(problems, _coarser(truncation), control)
     return [

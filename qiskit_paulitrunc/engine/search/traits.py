@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..chain import FEW_BLOCKS
 from ..problem import Binding
 from ..program import ANGLE_TOLERANCE, QUARTER_TURN, ROTATION, UNITARY, Program, split_angle
 
@@ -13,8 +14,8 @@ from ..program import ANGLE_TOLERANCE, QUARTER_TURN, ROTATION, UNITARY, Program,
 _SCRAMBLING = 0.3
 #: An angle this far from a Clifford's is wide. Seven in eight uniform angles are.
 _WIDE = 0.1
-#: Fewer wide angles than this are too few to tell.
-_LEAST_WIDE_ANGLES = 16
+#: Fewer angles or blocks than this are too few to tell.
+_LEAST_TO_TELL = 16
 
 
 class _Gates(NamedTuple):
@@ -22,7 +23,7 @@ class _Gates(NamedTuple):
 
     Attributes:
         axes: Equal for rotations about the same string.
-        invariants: Equal for matrices that differ by inversion or by one-qubit gates.
+        invariants: The ``_invariants`` of the matrices.
         links_by_clifford: Whether some Clifford acts on several qubits.
     """
 
@@ -44,6 +45,8 @@ def _scrambles(binding: Binding) -> bool:
     planner = binding.planner
     if not planner.turns_widely() or not has_random_angles(binding) or not planner.chain():
         return False
+    if (chain := planner.chain()) and len(chain.pairs) > FEW_BLOCKS:
+        return chain.share_above(0.05, binding.angles) >= _SCRAMBLING
     return float((np.abs(binding.matrices()[:, 1:, 1:]) > 0.05).mean()) >= _SCRAMBLING
 
 
@@ -54,7 +57,8 @@ def has_random_angles(binding: Binding) -> bool:
     each axis by a total of nearly zero.
     """
     if "random angles" not in binding.traits:
-        binding.traits["random angles"] = _look_random(_gates(binding), binding.angles)
+        looks_random = _look_random(_gates(binding), binding.angles)
+        binding.traits["random angles"] = looks_random and not _repeats_blocks(binding)
     return binding.traits["random angles"]
 
 
@@ -79,6 +83,13 @@ def may_be_arithmetic(binding: Binding) -> bool:
     return gates.links_by_clifford and bool(wide > turning / 20)
 
 
+def typical_turn(binding: Binding) -> float:
+    """Three times how far a typical slot angle is from a Clifford's, between 0.01 and 1."""
+    sizes = np.abs(np.sin(2 * binding.angles)) / 2
+    sizes = sizes[sizes > ANGLE_TOLERANCE]
+    return float(np.clip(3 * np.median(sizes), 0.01, 1)) if len(sizes) else 1.0
+
+
 def _rests(gates: _Gates, slot_angles: np.ndarray) -> np.ndarray:
     """Each angle, less the nearest Clifford's."""
     angles = gates.angles + np.append(slot_angles, 0.0)[gates.slots]
@@ -88,14 +99,38 @@ def _rests(gates: _Gates, slot_angles: np.ndarray) -> np.ndarray:
 def _look_random(gates: _Gates, slot_angles: np.ndarray) -> bool:
     rests = _rests(gates, slot_angles)
     sizes = np.abs(rests)
-    wide = np.sort(np.concatenate([sizes[sizes > _WIDE], 1 + gates.invariants]))
-    narrow = int(np.count_nonzero((sizes > ANGLE_TOLERANCE) & (sizes <= _WIDE)))
-    if len(wide) < max(narrow, _LEAST_WIDE_ANGLES):
+    wide = sizes[sizes > _WIDE]
+    narrow = int(np.count_nonzero(sizes > ANGLE_TOLERANCE)) - len(wide)
+    if len(wide) + len(gates.invariants) < max(narrow, _LEAST_TO_TELL):
         return False
-    distinct = np.count_nonzero(np.diff(wide) > 1e-9) / len(wide)
     # For independent signs, the squared total about an axis is on average the sum of the squares.
     totals, squares = np.square(np.bincount(gates.axes, rests)).sum(), rests @ rests
-    return bool(distinct > 0.7 and 0.4 * squares <= totals <= 2.5 * squares)
+    is_unordered = bool(0.4 * squares <= totals <= 2.5 * squares)
+    return is_unordered and not _repeat(wide) and not _repeat(gates.invariants)
+
+
+def _repeats_blocks(binding: Binding) -> bool:
+    """Whether blocks repeat, however their gates are written."""
+    planner = binding.planner
+    chain = planner.chain() if planner.turns_widely() else None
+    if chain is None or len(chain.pairs) > 8 * FEW_BLOCKS:
+        return False
+    found = _invariants(binding.matrices()[chain.pairs[:, 1] >= 0])
+    return _repeat(found[np.abs(found - np.rint(found)) > 1e-9])  # Cliffords have whole numbers
+
+
+def _invariants(matrices: np.ndarray) -> np.ndarray:
+    """For each transfer matrix, a number that inversion and one-qubit gates do not change."""
+    return np.square(matrices[:, 1:4, 1:4]).sum(axis=(1, 2))
+
+
+def _repeat(numbers: np.ndarray) -> bool:
+    """Whether over 30% of the gaps between sorted numbers are tiny, as about 5% are by chance."""
+    if len(numbers) < _LEAST_TO_TELL:
+        return False
+    numbers = np.sort(numbers)
+    usual_gap = 2 * (numbers[3 * len(numbers) // 4] - numbers[len(numbers) // 4]) / len(numbers)
+    return bool(np.mean(np.diff(numbers) <= 0.05 * usual_gap + 1e-12) > 0.3)
 
 
 def _gates(binding: Binding) -> _Gates:
@@ -114,6 +149,6 @@ def _read_gates(program: Program) -> _Gates:
         angles=angles,
         slots=np.array([op.slot for op in rotations], dtype=np.int64),
         axes=np.array(axes, dtype=np.int64),
-        invariants=np.array([np.square(matrix[1:4, 1:4]).sum() for matrix in matrices]),
+        invariants=_invariants(np.array([matrix[:4, :4] for matrix in matrices]).reshape(-1, 4, 4)),
         links_by_clifford=bool((np.abs(np.cos(angles[linking])) < 1e-9).any()),
     )

@@ -34,6 +34,8 @@ def on_physical_qubits(problem: Problem, run: Outcome, control: Control) -> Esti
     impurity = run.add_back.impurity
     if not _ENTANGLED < impurity < math.inf or not traits.may_be_arithmetic(problem.binding):
         return None
+    if traits.has_random_angles(problem.binding):
+        return None
     largest = float(np.abs(problem.terms.coeffs).max())
     budget = _budget(max(_SHARE * run.work, _PHYSICAL_WORK), problem)
     rungs: list[Outcome] = []

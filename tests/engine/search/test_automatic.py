@@ -12,6 +12,7 @@ from qiskit_aer.noise import NoiseModel, amplitude_damping_error
 from qiskit_paulitrunc import PauliTruncEstimator, heavy_hex, validate_against_aer
 from qiskit_paulitrunc.engine import engines
 from qiskit_paulitrunc.engine.control import Control
+from qiskit_paulitrunc.engine.search import refinement
 from qiskit_paulitrunc.engine.search.race import reconciled
 from qiskit_paulitrunc.engine.truncation import Estimate, Truncation
 from qiskit_paulitrunc.gradients import PauliTruncGradient
@@ -129,6 +130,22 @@ def test_many_observables_meet_the_precision_wherever_they_run(method):
         for options in ({"num_threads": 3}, {"executor": pool}):
             found = estimate(circuit, observables, method=method, **options).data
             np.testing.assert_allclose(found.evs, alone.evs, atol=1e-12)
+
+
+def test_a_hard_observable_does_not_spoil_the_easy_ones(monkeypatch):
+    monkeypatch.setattr(refinement, "MAX_WORK", 3e7)
+    circuit = QuantumCircuit(60).compose(ising_ring(50, 12, 0), range(50))
+    circuit.compose(brickwork(10, 8, 0), range(50, 60), inplace=True)
+    with pytest.warns(UserWarning, match="not reached"):
+        data = estimate(circuit, [pauli("ZZ", [3, 4], 60), sites(60)[55]]).data
+    exact = Statevector(brickwork(10, 8, 0)).expectation_value(sites(10)[5]).real
+    assert abs(data.evs[1] - exact) <= 3e-3 and data.stds[1] <= 1e-3 < data.stds[0]
+
+
+def test_a_dear_state_vector_yields_to_quick_propagation():
+    circuit = ising_chain(25, 14, 0.02)
+    circuit.rzz(0.3, range(20), range(5, 25))
+    assert estimate(circuit.compose(circuit), sites(25)[12]).metadata["engine"] == "sparse"
 
 
 def test_each_binding_is_planned_once_for_any_number_of_observables(monkeypatch):

@@ -1,5 +1,6 @@
 """Values made of very many tiny terms, by Pauli propagation alone."""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -10,6 +11,7 @@ from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector
 from qiskit.synthesis import adder_ripple_c04
 from qiskit_aer.noise import NoiseModel, pauli_error
 
+from qiskit_paulitrunc.engine.search import refinement
 from tests.models import brickwork, estimate, pauli
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -106,12 +108,30 @@ def test_noise_does_not_hide_them(options):
     assert abs(data.evs - (1 - 2 * is_one)) <= 3 * data.stds
 
 
+@pytest.mark.parametrize("options", [{}, {"max_bond": 8}, {"min_abs_coeff": 1e-3}], ids=str)
+def test_a_measurement_does_not_hide_them(options, monkeypatch):
+    """The Toffolis test a measured cat state for all ones, where no forward state can follow."""
+    monkeypatch.setattr(refinement, "MAX_WORK", 2e7)
+    circuit = QuantumCircuit(59, 1)
+    circuit.ry(2, 0)
+    circuit.cx(range(29), range(1, 30))
+    circuit.measure(0, 0)
+    circuit.ccx([0, *range(2, 30)], [1, *range(30, 58)], range(30, 59))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The precision")
+        data = estimate(circuit, pauli("Z", [58], 59), default_precision=0.01, **options).data
+    assert abs(data.evs - np.cos(2)) <= 3 * data.stds
+
+
+@pytest.mark.parametrize("basis", [None, ["rz", "sx", "cz"]], ids=str)
 @pytest.mark.parametrize("options", [{"max_weight": 2}, {"min_abs_coeff": 0.01}], ids=str)
-def test_an_echo_of_scrambling_gates_is_not_taken_for_random(options):
+def test_an_echo_of_scrambling_gates_is_not_taken_for_random(options, basis):
     forward = brickwork(12, 10, 0)
     circuit = forward.copy()
     circuit.rz(0.05, range(12))
     circuit.compose(forward.inverse(), inplace=True)
+    if basis:
+        circuit = transpile(circuit, basis_gates=basis, optimization_level=1)
     observable = pauli("Z", [6], 12)
     exact = Statevector(circuit).expectation_value(observable).real
     data = estimate(circuit, observable, **options).data
