@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -22,6 +23,7 @@ from workloads import WORKLOADS, Workload, pauli
 
 from qiskit_paulitrunc import PauliTruncEstimator
 from qiskit_paulitrunc.engine import engines
+from qiskit_paulitrunc.engine.sparse.plan import SparsePlan
 
 START_UP = """
 import time
@@ -58,25 +60,30 @@ def machine() -> None:
     print(f"Memory bandwidth of one thread, read plus write: {rate:.0f} GB/s")
 
 
-def sweeps_of(run: Callable[[], object]) -> list[tuple[float, float]]:
+def sweeps_of(run: Callable[[], object], adds_back: bool) -> list[tuple[float, float]]:
     """The seconds and the work of each sweep of a run. The first is the value's own."""
-    found, original = [], engines.run
+    found, run_sweep, start_sweep = [], engines.run, SparsePlan.start
 
     def timed(*arguments: object) -> object:
-        start = time.perf_counter()
-        outcome = original(*arguments)
-        found.append((time.perf_counter() - start, outcome.work))
-        return outcome
+        start, outcome = time.perf_counter(), None
+        try:
+            return (outcome := run_sweep(*arguments))
+        finally:  # a sweep that gives up takes time too
+            found.append((time.perf_counter() - start, outcome.work if outcome else 0))
 
-    engines.run = timed
-    try:
+    def bare(*arguments: object, **options: object) -> object:
+        return start_sweep(*arguments, **options | {"adds_back": False})
+
+    with (
+        patch.object(engines, "run", timed),
+        patch.object(SparsePlan, "start", start_sweep if adds_back else bare),
+    ):
         run()
-    finally:
-        engines.run = original
     return found
 
 
 def per_term() -> None:
+    """``stds adds`` is the time of the add-back and all further sweeps, over that of the value."""
     print("\n| workload, one thread | peak terms | ns per update | bytes per term | stds adds |")
     print("|---|--:|--:|--:|--:|")
     rows = [("kicked-ising", {"min_abs_coeff": value}) for value in (2e-4, 5e-5)]
@@ -89,12 +96,14 @@ def per_term() -> None:
         settings = json.dumps(options | {"num_threads": 1})
         command = (sys.executable, str(HERE / "ours.py"), name, "new", "original", settings)
         memory = (measure_once(command, 1, 600).memory_mb or np.nan) * 2**20
-        (seconds, updates), *checks = min((sweeps_of(run) for _ in range(3)), key=lambda s: s[0])
+        turns = [(sweeps_of(run, False)[0], sweeps_of(run, True)) for _ in range(3)]
+        seconds, updates = min(alone for alone, _ in turns)
+        whole = min(sum(each for each, _ in sweeps) for _, sweeps in turns)
         updates *= 16 if metadata["engine"] == "dense" else 1
         setting = ", ".join(f"{key}={value:g}" for key, value in options.items())
         print(
             f"| {name}, `{setting}` | {metadata['peak_terms']:,} | {1e9 * seconds / updates:.2g} "
-            f"| {memory / metadata['peak_terms']:.0f} | {sum(s for s, _ in checks) / seconds:.0%} |"
+            f"| {memory / metadata['peak_terms']:.0f} | {whole / seconds - 1:.0%} |"
         )
 
 

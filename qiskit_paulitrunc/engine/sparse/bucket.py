@@ -12,7 +12,6 @@ import numpy as np
 from ..intrinsics import pointer_at, popcount, scalar, shifted, xor_keys
 from ..jit import Pointer, inlined, subkernel, wide
 from .instructions import is_product
-from .pages import linear_hash
 
 #: Entries of ``Bucket.counts``. ``SALT`` seeds the current operation's draws.
 SLOTS, LIVE, SLICED, WEIGHED, TAPED, SALT = range(6)
@@ -33,7 +32,7 @@ class Bucket(NamedTuple):
         keys: (capacity, width)
         coeffs: (capacity,)
         ranks: (capacity,) What a coefficient is multiplied by before it meets the threshold.
-        hashes: (capacity,) Linear hashes of the keys.
+        hashes: (capacity,) The ``key_hash`` of each key.
         table: (capacity,) The newest slot with these low bits of the hash, or -1.
         chain: (capacity,) For each slot, the one before it with the same low bits, or -1.
         present: A bit for each of ``32 * capacity`` hash values. It answers most look-ups.
@@ -49,7 +48,6 @@ class Bucket(NamedTuple):
     width: int
     capacity: int
     stride: int
-    hash_table: Pointer
     counts: Pointer
     tally: Pointer
     square: Pointer
@@ -98,7 +96,7 @@ def _indices(address: int, count: int) -> tuple[Pointer, int]:
 
 
 @subkernel
-def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucket:
+def carve(address: int, width: int, capacity: int) -> Bucket:
     """Lay out a bucket's arrays one after another, from the first cache line at an address."""
     size, stride = capacity + _PADDING, capacity // 64 + _STRIDE_PADDING
     free = (address + _LINE_BYTES - 1) & -_LINE_BYTES
@@ -133,7 +131,6 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
         width=width,
         capacity=capacity,
         stride=stride,
-        hash_table=hash_table,
         counts=counts,
         tally=tally,
         square=square,
@@ -159,6 +156,24 @@ def carve(address: int, width: int, capacity: int, hash_table: Pointer) -> Bucke
     )
 
 
+@inlined
+def _stirred(word: int) -> int:
+    """One step of Marsaglia's 64-bit xorshift generator, which is linear and invertible."""
+    word ^= word << 13
+    word ^= word >> 7 & (1 << 57) - 1
+    return word ^ word << 17
+
+
+@inlined
+def key_hash(key: Pointer, width: int) -> int:
+    """A hash of 31 bits that is linear over GF(2): that of a product is the XOR of its factors'."""
+    state = 0
+    for word in range(width):
+        state = _stirred(state ^ scalar(key, word))
+    state = _stirred(_stirred(state))
+    return (state ^ state >> 32) & (1 << 31) - 1
+
+
 @subkernel
 def index_terms(bucket: Bucket, count: int) -> None:
     """Start a step, with the first ``count`` keys and coefficients in place."""
@@ -172,7 +187,7 @@ def index_terms(bucket: Bucket, count: int) -> None:
         bucket.tally[entry] = 0.0
     for slot in range(count):
         key = shifted(bucket.keys, slot * bucket.width)
-        bucket.hashes[slot] = linear_hash(bucket.hash_table, key, bucket.width)
+        bucket.hashes[slot] = key_hash(key, bucket.width)
         bucket.ranks[slot] = 1.0
     for slot in range(count):
         _enter(bucket, slot)

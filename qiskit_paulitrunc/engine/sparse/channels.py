@@ -13,6 +13,7 @@ from .bucket import (
     append,
     candidate,
     find,
+    key_hash,
     weight_of,
 )
 from .columns import multiply_columns, sign_of
@@ -84,7 +85,6 @@ def transfer(
     rules: Rules,
     count: int,
     offsets: Pointer,
-    codes: Pointer,
     signs: Pointer,
     num_offsets: int,
     tables: Pointer,
@@ -109,7 +109,9 @@ def transfer(
     first_new = bucket.counts[SLOTS]
     for offset in range(num_offsets):
         string, factors = shifted(offsets, offset * bucket.width), shifted(tables, 16 * offset + 16)
-        _add_products(bucket, rules, live, string, codes[offset], signs[offset], factors)
+        _add_products(
+            bucket, rules, live, string, key_hash(string, bucket.width), signs[offset], factors
+        )
     for index in range(live):
         drop_if_small(bucket, rules, wide(bucket.hits[index]))
     for slot in range(first_new, bucket.counts[SLOTS]):

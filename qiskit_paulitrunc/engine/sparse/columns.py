@@ -14,6 +14,12 @@ def num_blocks(bucket: Bucket) -> int:
     return (bucket.counts[SLICED] + 63) >> 6
 
 
+@inlined
+def _whole_lines(bucket: Bucket) -> int:
+    """``num_blocks`` in whole cache lines, which leaves a vector loop no rest."""
+    return (num_blocks(bucket) + 7) & -8
+
+
 @subkernel
 def slice_new_terms(bucket: Bucket) -> None:
     """Bring ``columns`` up to date: by bits for a few terms, by transposing blocks for more."""
@@ -44,7 +50,7 @@ def slice_new_terms(bucket: Bucket) -> None:
 @subkernel
 def multiply_columns(bucket: Bucket, string: Pointer) -> None:
     """Set ``odd`` and ``negative`` to the two bits of the power of i in each ``term @ string``."""
-    blocks, words = num_blocks(bucket), bucket.width // 2
+    blocks, words = _whole_lines(bucket), bucket.width // 2
     odd, negative, kept = bucket.odd, bucket.negative, 0
     for word in range(words):
         support = string[word] | string[words + word]
@@ -73,11 +79,14 @@ def mark_growing_past(bucket: Bucket, string: Pointer, max_weight: int) -> Point
     It has the terms of that weight which the string adds a qubit to, and takes none from.
     """
     slots, words, full = bucket.counts[SLOTS], bucket.width // 2, bucket.full
-    for slot in range(bucket.counts[WEIGHED], slots):
-        is_full = weight_of(bucket, slot) >= max_weight
-        full[slot >> 6] = full[slot >> 6] & (1 << (slot & 63)) - 1 | wide(is_full) << (slot & 63)
+    start = bucket.counts[WEIGHED]
+    bits = full[start >> 6]
+    for slot in range(start, slots):
+        bits &= (1 << (slot & 63)) - 1
+        bits |= wide(weight_of(bucket, slot) >= max_weight) << (slot & 63)
+        full[slot >> 6] = bits
     bucket.counts[WEIGHED] = slots
-    blocks, adds, takes = num_blocks(bucket), bucket.planes, shifted(bucket.planes, bucket.stride)
+    blocks, adds, takes = _whole_lines(bucket), bucket.planes, shifted(bucket.planes, bucket.stride)
     kept = 0
     for word in range(words):
         support = string[word] | string[words + word]

@@ -67,20 +67,20 @@ def run_step(
         Overgrown: If it makes more than ``most_terms`` terms. ``result`` is then empty again.
     """
     control, sizes, extra_work = pool.control, source.sizes(), 0
-    count = int(sizes.sum())
+    count, largest = source.count(), int(sizes.max())
     # The most slots that a thread's scratch should have. Fuller buckets are split, if they can be.
     ample = _SCRATCH_SHARE * control.max_bytes / bucket_bytes(pool.width, _AMPLE_SLOTS)
     ample = max(ample, 1) * _AMPLE_SLOTS
     splits = _MOST_SPLITS * (step.frees and not step.may_end_early and not rewind)
-    if splits and sizes.max() > ample:
-        extra_work = split(source, step, 4 * sizes.max() / ample, pool)
-        sizes = source.sizes()
+    if splits and largest > ample:
+        extra_work = split(source, step, 4 * largest / ample, pool)
+        sizes, largest = source.sizes(), source.largest()
     shares = _shares(source, sizes, control.num_threads)
     most_slots = power_of_two(min(max(most_terms, 16), 2**29))
-    capacity = min(power_of_two(max(2048, step.room * sizes.max())), most_slots)
+    capacity = min(power_of_two(max(2048, step.room * largest)), most_slots)
     if step.may_end_early:
         capacity = min(capacity, _SINGLE_BUCKET_SLOTS)
-    while not step.may_end_early and capacity > max(ample, 2 * sizes.max()):
+    while not step.may_end_early and capacity > max(ample, 2 * largest):
         capacity //= 2
     if rewind:
         pool.tape_entries = max(pool.tape_entries, 4 * capacity)
@@ -179,6 +179,8 @@ def _bucket_work(step: Step) -> int:
 
 def _shares(source: Store, sizes: np.ndarray, num_threads: int) -> list[range]:
     """Several ranges of buckets for each thread, the fullest first."""
+    if len(sizes) == 1:
+        return [range(1)]
     count = int(sizes.sum())
     shares = source.shares(max(2048, count // (min(4 + count // 50_000, 24) * num_threads)))
     return sorted(shares, key=lambda share: -sizes[share.start : share.stop].sum())

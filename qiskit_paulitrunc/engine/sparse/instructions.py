@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 
 from ..intrinsics import cgutils, primitive
 
-_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 _PAIR, _EIGHT = ir.VectorType(_I64, 2), ir.VectorType(_I32, 8)
-#: For each byte, the positions of its set bits, and then those of the others.
-_POSITIONS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, axis=1, kind="stable")
 
 
 @primitive
 def only_if(_: Any, condition: Any, number: Any) -> Any:
-    """A number if a condition holds, or else zero. It masks the bits, so there is no branch."""
+    """A number if a condition holds, or else zero. It is one selection, with no branch."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(args[0], args[1], args[1].type(0))
@@ -31,7 +28,9 @@ def is_product(_: Any, key: Any, left: Any, right: Any, width: Any) -> Any:
     """Whether a key of ``width`` words is that of the product of two others."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        differences = cgutils.alloca_once_value(builder, _PAIR([0, 0]))
+        with builder.goto_entry_block():
+            differences = builder.alloca(_PAIR)
+        builder.store(_PAIR(None), differences)
         with cgutils.for_range_slice(builder, _I64(0), args[3], _I64(2)) as (index, _):
             one, two, three = (
                 builder.load(builder.bitcast(builder.gep(at, [index]), _PAIR.as_pointer()), align=8)
@@ -45,6 +44,17 @@ def is_product(_: Any, key: Any, left: Any, right: Any, width: Any) -> Any:
     return types.boolean(key, left, right, types.int64), generate
 
 
+def _positions_table(module: ir.Module) -> ir.GlobalVariable:
+    """For each byte, the positions of its set bits, and then those of the others."""
+    name = "positions_of_set_bits"
+    if name not in module.globals:
+        rows = [sorted(range(8), key=lambda bit: ~byte >> bit & 1) for byte in range(256)]
+        values = ir.ArrayType(_EIGHT, 256)([_EIGHT(row) for row in rows])
+        table = ir.GlobalVariable(module, values.type, name)
+        table.initializer, table.global_constant, table.linkage = values, True, "internal"
+    return module.globals[name]
+
+
 @primitive
 def list_bits(_: Any, target: Any, word: Any, start: Any) -> Any:
     """Write ``start`` plus the position of each set bit of a word, and return their number.
@@ -54,16 +64,13 @@ def list_bits(_: Any, target: Any, word: Any, start: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         target, word, start = args
-        array = context.make_constant_array(
-            builder, types.int32[::1], _POSITIONS.astype("i4").ravel()
-        )
-        table = context.make_array(types.int32[::1])(context, builder, array).data
+        table = _positions_table(builder.module)
         starts = builder.insert_element(_EIGHT(None), builder.trunc(start, _I32), _I32(0))
         starts, count = builder.shuffle_vector(starts, starts, _EIGHT(None)), _I64(0)
         for shift in range(0, 64, 8):
             byte = builder.and_(builder.lshr(word, _I64(shift)), _I64(255))
-            row = builder.gep(builder.bitcast(table, _EIGHT.as_pointer()), [byte])
-            positions = builder.add(builder.load(row, align=4), starts)
+            row = builder.gep(table, [_I64(0), byte])
+            positions = builder.add(builder.load(row), starts)
             end = builder.bitcast(builder.gep(target, [count]), _EIGHT.as_pointer())
             builder.store(positions, end, align=4)
             count = builder.add(count, builder.ctpop(byte))

@@ -33,6 +33,8 @@ _HUGE_PAGE_BYTES = 4 << 20
 THREADS_SHARE = 1 / 16
 #: A step is charged when it ends. One that passes the limit by this factor before then is stopped.
 _RUNAWAY = 9 / 8
+#: The table of a partition into one bucket.
+NO_HASH = np.empty((0, 256), dtype=np.int32)
 
 
 class Partition(NamedTuple):
@@ -64,6 +66,8 @@ class Store:
 
     def count(self) -> int:
         """The number of terms."""
+        if self.lists.shape[1] == 1:  # NumPy's sum would be much of a tiny sweep's time
+            return sum(self.lists[:, 0, 1].tolist())
         return int(self.lists[:, :, 1].sum())
 
     def largest(self) -> int:
@@ -150,6 +154,9 @@ class Pool:
             each_bytes: What a thread takes, beside its scratch.
             new_terms: By how many the terms may grow meanwhile.
         """
+        if count == self._num_threads == 1:
+            self.control.check()
+            return [function(0, 0)]
         limit = self.control.max_bytes
         room = max(limit - self.num_bytes - new_terms * self.row_bytes, THREADS_SHARE * limit)
         threads = int(min(len(self.spare), count, 1 + room / (self._scratch + each_bytes + 1)))
@@ -290,7 +297,7 @@ class Pool:
 
 
 @inlined
-def linear_hash(table: Pointer, key: Pointer, width: int) -> int:
+def _bucket_hash(table: Pointer, key: Pointer, width: int) -> int:
     """A hash that is linear over GF(2): the XOR of an entry of ``table`` for each byte of a key."""
     result = 0
     for word in range(width):
@@ -319,7 +326,7 @@ def write_rows(
         if coeffs[term] == 0:
             continue
         key = shifted(keys, term * width)
-        head = shifted(heads, 2 * (linear_hash(table, key, width) & mask if mask else 0))
+        head = shifted(heads, 2 * (_bucket_hash(table, key, width) & mask if mask else 0))
         filled = head[1] & (PAGE_ROWS - 1)
         if filled == 0:
             address = spare[spare[0]]

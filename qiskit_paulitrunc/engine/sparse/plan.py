@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from .pruning import light_cone, project
 from .reading import Reader
 from .sharded import ShardedSweep
 from .sweep import Position, Sweep
-from .windows import hash_schedule
 
 #: A gradient tells ghosts from real terms by their size. So it scales the largest coefficient to
 #: two to the first power, and takes those more than two to the second below it in another sweep.
@@ -55,6 +54,7 @@ class SparsePlan:
         start = None if state is None else state.product_table
         self._on_product = start is not None
         self._marginals: np.ndarray | None = None
+        self._latest_table: tuple[bytes, np.ndarray] | None = None
         schedule = schedule._replace(strings=self._narrowed(schedule.strings))
         if start is not None:
             leading = [
@@ -63,12 +63,11 @@ class SparsePlan:
             self._leading = Runs([((qubit,), ops) for qubit, ops in leading])
             self._led = self._targets[[qubit for qubit, _ in leading]]
             self._start = start[self.qubits]
-            generic = np.random.default_rng(0).uniform(0.3, 1.2, num_slots)
+            generic = _generic_angles(num_slots)
             schedule = project(schedule, product.symmetries(self._table(generic)))
         elif state is not None:
             schedule = project(schedule, self._narrowed(state.symmetries()))
         self.schedule = schedule
-        self._hashed = hash_schedule(schedule, len(self.qubits))
         self._angled: AngledSchedule | None = None
 
     @property
@@ -98,8 +97,9 @@ class SparsePlan:
             field = angled.mean_field(initial, truncation.physical, control)
         if truncation.ranked and self._on_product:
             ranking = angled.ranking(partial(self._tilts, slot_angles))
-        settings = self._hashed, angled.turns, truncation, ranking, control, budget, ghosts, field
-        sweep = ShardedSweep(team, *settings) if team else Sweep(*settings)
+        settings = angled.turns, truncation, ranking, control, budget, ghosts, field
+        make = partial(ShardedSweep, team) if team else Sweep
+        sweep = make(self.schedule, len(self.qubits), *settings)
         return sweep, sweep.begin(Terms(self._keys, self._signs * coeffs))
 
     def evaluate(
@@ -232,11 +232,14 @@ class SparsePlan:
 
     def _table(self, slot_angles: np.ndarray) -> np.ndarray:
         """The product state after the leading gates."""
-        table = self._start.copy()
-        if len(self._led):
-            matrices = self._leading.matrices(slot_angles)[:, :4, :4]
+        if not len(self._led):
+            return self._start
+        latest, key = self._latest_table, slot_angles.tobytes()
+        if latest is None or latest[0] != key:
+            table, matrices = self._start.copy(), self._leading.matrices(slot_angles)[:, :4, :4]
             table[self._led] = np.einsum("qi,qij->qj", table[self._led], matrices)
-        return table
+            latest = self._latest_table = key, table
+        return latest[1]
 
     def _tilts(self, slot_angles: np.ndarray) -> np.ndarray:
         """The sine of that state's angle from the Z axis on each qubit."""
@@ -275,3 +278,9 @@ class SparsePlan:
         by_matrix[:, :4, :4] = self._start[self._led, :, None] * by_table[self._led, None, :]
         slopes = Terms(terms.keys, product.expectations(terms.keys, table))
         return slopes, self._leading.pull_back(slot_angles, by_matrix)
+
+
+@lru_cache(maxsize=4)
+def _generic_angles(count: int) -> np.ndarray:
+    """Slot angles at which no symmetry holds by accident."""
+    return np.random.default_rng(0).uniform(0.3, 1.2, count)

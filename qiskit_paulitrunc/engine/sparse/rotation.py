@@ -1,7 +1,7 @@
 """A Pauli rotation on a bucket.
 
 An anticommuting term ``P`` becomes ``cos θ P + sin θ i G P``. The work is split into passes over
-lists, each free of branches that depend on the data. A pass appends to a list by writing the entry
+lists, with few branches that depend on the data. A pass appends to a list by writing the entry
 in any case, and advancing the list's length only if it belongs there.
 
 The dropped terms that are drawn go into ``likely``, as twice their slot, plus one for the product

@@ -50,9 +50,11 @@ class Schedule(NamedTuple):
 
     def take(self, ops: np.ndarray) -> Schedule:
         """The operations at some indices, in that order."""
-        counts = self.first[ops + 1] - self.first[ops]
-        first = np.concatenate([[0], np.cumsum(counts)])
-        strings = np.repeat(self.first[ops] - first[:-1], counts) + np.arange(first[-1])
+        first, strings = np.arange(len(ops) + 1), ops
+        if self._has_transfers():
+            counts = self.first[ops + 1] - self.first[ops]
+            first = np.concatenate([[0], np.cumsum(counts)])
+            strings = np.repeat(self.first[ops] - first[:-1], counts) + np.arange(first[-1])
         return Schedule(
             self.kinds[ops],
             first,
@@ -91,6 +93,12 @@ class Schedule(NamedTuple):
 
     def moving(self) -> np.ndarray:
         """For each string, whether terms are multiplied by it."""
+        if not self._has_transfers():
+            return self.kinds <= ROTATE_CAPPED
         counts = np.diff(self.first)
         position = np.arange(len(self.strings)) - np.repeat(self.first[:-1], counts)
         return position >= np.repeat(np.array([0, 0, 1, 1, 2, 4])[self.kinds], counts)
+
+    def _has_transfers(self) -> bool:
+        """Every other operation has one string."""
+        return len(self.strings) > len(self.kinds)

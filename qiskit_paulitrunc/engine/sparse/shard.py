@@ -16,7 +16,7 @@ from ..control import Control
 from ..paulis import Terms
 from .bucket import TALLY_SIZE, WORK
 from .dispatch import add_tally, power_of_two, run_step, split
-from .pages import THREADS_SHARE, Partition, Pool
+from .pages import NO_HASH, THREADS_SHARE, Partition, Pool
 from .reading import Reader
 from .step import Operations, Step
 
@@ -75,7 +75,7 @@ class Shard:
         self._round_terms = max(1, round_bytes // pool.row_bytes)
         self._fixed_bytes = sum(array.nbytes for array in operations)
         self._flying_bytes = _ROUNDS_HELD * round_bytes
-        self._store = self._source = pool.new_store(Partition(0, 1, operations.hash_table))
+        self._store = self._source = pool.new_store(Partition(0, 1, NO_HASH))
         self._own = range(0)
         self._batches: list[range] = []
 

@@ -19,10 +19,11 @@ from .bucket import (
     carve,
     find,
     index_terms,
+    key_hash,
 )
 from .channels import cut, damp, mark_acting_on_all, mark_probed, transfer
 from .columns import count_odd, list_slots, multiply_columns, slice_new_terms
-from .pages import PAGE_ROWS, free_rows, linear_hash, read_rows, write_rows
+from .pages import PAGE_ROWS, free_rows, read_rows, write_rows
 from .rotation import (
     match,
     rotate_for_gradient,
@@ -44,8 +45,7 @@ class Operations(NamedTuple):
     """A schedule's arrays at given angles.
 
     ``turns[op]`` is the cosine and sine of a rotation, or starts with the factor of a ``DAMP``.
-    ``codes`` holds the hash of each string under ``hash_table``. The last three are the log of the
-    ``MeanField``, or empty.
+    The last three are the log of the ``MeanField``, or empty.
     """
 
     kinds: np.ndarray
@@ -56,8 +56,6 @@ class Operations(NamedTuple):
     tables: np.ndarray
     slots: np.ndarray
     turns: np.ndarray
-    hash_table: np.ndarray
-    codes: np.ndarray
     log_ends: np.ndarray
     log_qubits: np.ndarray
     log_rows: np.ndarray
@@ -136,7 +134,7 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
     bucket.tally[WORK] += count
     cos, sin = pointer(ops.turns)[2 * op], pointer(ops.turns)[2 * op + 1]
     if kind <= ROTATE_CAPPED:
-        code, capped = pointer(ops.codes)[first], kind == ROTATE_CAPPED
+        code, capped = key_hash(string, width), kind == ROTATE_CAPPED
         if capped and rules.quantum == NEVER_DRAWN and not (rules.ranked or rules.ghosts):
             shrink_full_terms(bucket, rules, string, cos, sin)
         counts = match(bucket, rules, string, code, capped)
@@ -158,8 +156,7 @@ def _apply(bucket: Bucket, rules: Rules, ops: Operations, op: int) -> int:
         offsets = shifted(string, num_probes * width)
         signs = shifted(pointer(ops.signs), first + num_probes)
         tables = shifted(pointer(ops.tables), 16 * pointer(ops.rows)[op])
-        codes = shifted(pointer(ops.codes), first + num_probes)
-        transfer(bucket, rules, count, offsets, codes, signs, branches, tables)
+        transfer(bucket, rules, count, offsets, signs, branches, tables)
     return DONE
 
 
@@ -196,7 +193,7 @@ def _rewind(
         identity[word] = 0
     for term in range(read_rows(later, index, width, keys, bucket.saved)):
         key = shifted(keys, term * width)
-        code = linear_hash(bucket.hash_table, key, width)
+        code = key_hash(key, width)
         slot = find(bucket, key, identity, candidate(bucket, code))
         slopes[slot] = bucket.saved[term]
     position = bucket.counts[TAPED]
@@ -297,7 +294,7 @@ def run_buckets(
             return NEEDS_TAPE, index, step.start
         if spare[0] <= capacity // PAGE_ROWS + min(capacity, len(scratch.lists)):
             return NEEDS_PAGES, index, step.start
-        bucket = carve(address, width, capacity, pointer(ops.hash_table))
+        bucket = carve(address, width, capacity)
         index_terms(bucket, read_rows(source, index, width, bucket.keys, bucket.coeffs))
         status, reached = _take_through(bucket, rules, ops, step, marks, pointer(stop))
         if status == NEEDS_SLOTS and capacity < scratch.capacity:

@@ -15,12 +15,13 @@ from ..truncation import Budget, Truncation
 from .bucket import ADDED, ADDED_SQUARES, LOST, LOST_SQUARES, PEAK, TALLY_SIZE, WORK
 from .dispatch import Overgrown, Rewind, add_tally, power_of_two, run_step
 from .mean_field import MeanField
-from .pages import Partition, Pool, Store
+from .pages import NO_HASH, Partition, Pool, Store
 from .ranking import Ranking
 from .reading import Reader
 from .rules import NEVER_DRAWN, SMALLEST_REAL
+from .schedule import Schedule
 from .step import Operations, Step
-from .windows import HashedSchedule, key_hash, window
+from .windows import window
 
 #: The most terms that an average bucket should end a step with.
 _BUCKET_TERMS = 4096
@@ -73,7 +74,8 @@ class Sweep:
 
     def __init__(
         self,
-        hashed: HashedSchedule,
+        schedule: Schedule,
+        num_qubits: int,
         turns: np.ndarray,
         truncation: Truncation,
         ranking: Ranking | None,
@@ -82,9 +84,8 @@ class Sweep:
         ghosts: bool = False,
         mean_field: MeanField | None = None,
     ) -> None:
-        schedule, width = hashed.schedule, hashed.schedule.strings.shape[1]
         self.num_ops = len(turns)
-        self.pool = Pool(width, control)
+        self.pool = Pool(schedule.strings.shape[1], control)
         self.tally = np.zeros(TALLY_SIZE)
         self.cuts: list[tuple[int, float]] = []
         self._floors: dict[int, float] = {}
@@ -93,10 +94,9 @@ class Sweep:
             self.pool.set_aside(mean_field.num_bytes)
             log = mean_field.ends, mean_field.qubits, mean_field.rows
         self._norm = 0.0
-        self._operations = Operations(
-            *schedule[:6], schedule.angles.slots, turns, key_hash(width), hashed.codes, *log
-        )
-        self._hashed = hashed
+        self._operations = Operations(*schedule[:6], schedule.angles.slots, turns, *log)
+        self._schedule, self._num_qubits = schedule, num_qubits
+        self._moving = schedule.moving()
         self._truncation = truncation
         self._ranking = ranking
         self._control = control
@@ -143,7 +143,7 @@ class Sweep:
         self.tally[PEAK] = min(
             max(self.tally[PEAK], following.store.count()), self._truncation.max_terms or math.inf
         )
-        gates = self._hashed.schedule.gates
+        gates = self._schedule.gates
         self._control.reached(
             int(gates[following.start - 1]), int(gates[-1]), following.store.count()
         )
@@ -311,11 +311,12 @@ class Sweep:
         """A partition for about ``count`` terms, and the window from ``start``."""
         if count <= _SINGLE_BUCKET_TERMS:
             return self._single_bucket()
-        end, table = window(self._hashed, start, min(limit, self.num_ops))
+        limit = min(limit, self.num_ops)
+        end, table = window(self._schedule, self._moving, self._num_qubits, start, limit)
         return Partition(end, power_of_two(max(4, count / _BUCKET_TERMS)), table)
 
     def _single_bucket(self) -> Partition:
-        return Partition(self.num_ops, 1, self._operations.hash_table)
+        return Partition(self.num_ops, 1, NO_HASH)
 
     def _largest(self, terms: Terms, most: int | None, start: int) -> tuple[Terms, float]:
         """The ``most`` largest terms, and the largest size dropped. Ties go by key."""

@@ -7,7 +7,6 @@ that span therefore keeps every coset in one bucket.
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +23,8 @@ _FREE_DIMENSIONS = 7
 
 
 @lru_cache(maxsize=16)
-def _bit_hashes(width: int, seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).integers(2**31, size=64 * width, dtype=np.int32)
+def _bit_hashes(width: int) -> np.ndarray:
+    return np.random.default_rng(1).integers(2**31, size=64 * width, dtype=np.int32)
 
 
 def _byte_table(bit_hashes: np.ndarray) -> np.ndarray:
@@ -36,40 +35,15 @@ def _byte_table(bit_hashes: np.ndarray) -> np.ndarray:
     return table
 
 
-@lru_cache(maxsize=8)
-def key_hash(width: int) -> np.ndarray:
-    """The table of the hash that finds a key within its bucket."""
-    return _byte_table(_bit_hashes(width, 0))
+def window(
+    schedule: Schedule, moving: np.ndarray, num_qubits: int, start: int, limit: int
+) -> tuple[int, np.ndarray]:
+    """The end of the window from ``start``, which is at most ``limit``, and its hash table.
 
-
-class HashedSchedule(NamedTuple):
-    """A schedule on ``num_qubits``, with what every sweep needs to know of each of its strings.
-
-    Attributes:
-        moving: Whether terms are multiplied by it.
-        codes: Its ``key_hash``.
+    ``moving`` is that of the schedule, which acts on ``num_qubits``.
     """
-
-    schedule: Schedule
-    num_qubits: int
-    moving: np.ndarray
-    codes: np.ndarray
-
-
-def hash_schedule(schedule: Schedule, num_qubits: int) -> HashedSchedule:
-    """Prepare a schedule for sweeps."""
-    strings = schedule.strings
-    codes = np.zeros(len(strings), dtype=np.int64)
-    for entries, column in zip(key_hash(strings.shape[1]), strings.view(np.uint8).T, strict=True):
-        codes ^= entries[column]
-    return HashedSchedule(schedule, num_qubits, schedule.moving(), codes)
-
-
-def window(hashed: HashedSchedule, start: int, limit: int) -> tuple[int, np.ndarray]:
-    """The end of the window from ``start``, which is at most ``limit``, and its hash table."""
-    schedule, num_qubits, moving, _ = hashed
     width = schedule.strings.shape[1]
-    hashes = _bit_hashes(width, 1).copy()
+    hashes = _bit_hashes(width).copy()
     basis = np.empty((2 * num_qubits + 1, width), dtype=np.int64)
     origins = np.empty((len(basis), 2), dtype=np.int64)
     arrays = (schedule.first, schedule.strings, moving, schedule.levels)

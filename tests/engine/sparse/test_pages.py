@@ -6,7 +6,8 @@ import pytest
 from qiskit_paulitrunc.engine.control import Control, OverBudget
 from qiskit_paulitrunc.engine.paulis import Terms
 from qiskit_paulitrunc.engine.sparse.pages import PAGE_ROWS, Partition, Pool
-from qiskit_paulitrunc.engine.sparse.windows import key_hash
+
+HASH = np.random.default_rng(0).integers(2**31, size=(32, 256), dtype=np.int32)
 
 
 def random_terms(count):
@@ -19,7 +20,7 @@ def as_set(terms):
 
 
 def stored(pool, terms, num_buckets):
-    store = pool.new_store(Partition(0, num_buckets, key_hash(4)))
+    store = pool.new_store(Partition(0, num_buckets, HASH))
     pool.write(store, terms)
     return store
 
@@ -28,7 +29,7 @@ def stored(pool, terms, num_buckets):
 def test_terms_survive_sorting_into_other_buckets(count):
     pool, terms = Pool(4, Control(num_threads=3)), random_terms(count)
     store = stored(pool, terms, 4)
-    pool.sort(store, Partition(0, 32, key_hash(4)))
+    pool.sort(store, Partition(0, 32, HASH))
     assert (len(store.sizes()), store.count()) == (32, count)
     assert as_set(pool.read(store)) == as_set(terms)
     assert store.count() == 0

@@ -15,7 +15,7 @@ from qiskit_paulitrunc.engine.control import Control
 from qiskit_paulitrunc.engine.paulis import unpack
 from qiskit_paulitrunc.engine.sparse.lowering import lower
 from qiskit_paulitrunc.engine.sparse.pruning import light_cone
-from qiskit_paulitrunc.engine.sparse.windows import hash_schedule, window
+from qiskit_paulitrunc.engine.sparse.windows import window
 from tests.models import gate_soup, ising_ring, pauli
 
 
@@ -49,9 +49,9 @@ def test_a_layer_of_commuting_gates_is_one_level():
 def test_a_windows_hash_is_zero_on_its_generators_and_spreads_other_keys(width):
     schedule = lowered(ising_ring(width, 3, 0, spread=0.5)).schedule
     keys = np.random.default_rng(0).integers(2**20, size=(4000, schedule.strings.shape[1]))
-    hashed, start = hash_schedule(schedule, width), 0
+    start = 0
     while start < len(schedule.kinds):
-        end, table = window(hashed, start, len(schedule.kinds))
+        end, table = window(schedule, schedule.moving(), width, start, len(schedule.kinds))
         assert end > start and not hashes(table, schedule.strings[start:end]).any()
         assert len(np.unique(hashes(table, keys) & 15)) == 16
         start = end
