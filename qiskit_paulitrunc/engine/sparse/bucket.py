@@ -158,10 +158,10 @@ def carve(address: int, width: int, capacity: int) -> Bucket:
 
 @inlined
 def _stirred(word: int) -> int:
-    """One step of Marsaglia's 64-bit xorshift generator, which is linear and invertible."""
-    word ^= word << 13
-    word ^= word >> 7 & (1 << 57) - 1
-    return word ^ word << 17
+    """One step of an xorshift generator (Marsaglia, 2003), which is linear and invertible."""
+    word ^= word << 11
+    word ^= word >> 29 & (1 << 35) - 1
+    return word ^ word << 14
 
 
 @inlined
@@ -170,7 +170,7 @@ def key_hash(key: Pointer, width: int) -> int:
     state = 0
     for word in range(width):
         state = _stirred(state ^ scalar(key, word))
-    state = _stirred(_stirred(state))
+    state = _stirred(_stirred(_stirred(state)))  # with fewer, light strings collide
     return (state ^ state >> 32) & (1 << 31) - 1
 
 

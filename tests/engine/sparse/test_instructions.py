@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 
 from qiskit_paulitrunc.engine.intrinsics import pointer, shifted
 from qiskit_paulitrunc.engine.paulis import pack
@@ -42,12 +43,13 @@ def hashes(keys):
     return np.array([key_hash(shifted(pointer(keys), i * width), width) for i in range(len(keys))])
 
 
-def test_the_hash_is_linear_and_spreads_light_strings():
-    one, two = random_words(2, 100, 6)
+@pytest.mark.parametrize("width", [2, 4, 6])
+def test_the_hash_is_linear_and_spreads_light_strings(width):
+    one, two = random_words(2, 100, width)
     assert (hashes(one ^ two) == hashes(one) ^ hashes(two)).all()
-    singles = np.eye(384, dtype=bool)
-    first, second = np.triu_indices(384, 1)
+    singles = np.eye(64 * width, dtype=bool)
+    first, second = np.triu_indices(64 * width, 1)
     found = hashes(pack(*np.hsplit(singles[first] ^ singles[second], 2)))
-    # Random hashes would put 18 in each entry, and at most 45 in any.
-    assert np.bincount(found & 4095).max() <= 45
-    assert len(np.unique(found)) > 0.999 * len(found)
+    for size in (2**11, 2**14):  # as few collisions as random numbers have
+        counts = np.bincount(found % size)
+        assert counts @ (counts - 1) < 1.1 * len(found) ** 2 / size
