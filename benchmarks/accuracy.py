@@ -69,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help=f"for the 127-qubit family: {SOURCE}")
     parser.add_argument("--circuits", type=int, default=8, help="in each family")
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=4)
     arguments = parser.parse_args()
     families = {name: cases(name, arguments.circuits, arguments.seed) for name in FAMILIES}
     if arguments.data:

@@ -36,7 +36,7 @@ class CoefficientSigns(NamedTuple):
         spread: ``√S_0`` over the fourth root of the number of terms kept.
         echo: ``√S_0 r⁴ √(1 - r²)`` for ``r = |u_0| / ‖O‖``. Where the observable comes back nearly
             whole, so do the dropped terms.
-        plateau: ``√S_0``, if the coarser run dropped the same, and so says nothing about it.
+        plateau: ``√S_0``, if the coarser run kept and dropped the same, and so says nothing.
         blindness: The dropped share of the 1-norm, if next to nothing reached the state.
     """
 
@@ -67,14 +67,14 @@ class WeightSigns(NamedTuple):
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.75, 0.32, 0.29, 0.27, 0.096, 0.74, 3.4, 0.43)
+COEFFICIENT_FACTORS = CoefficientSigns(0.74, 0.35, 0.3, 0.27, 0.11, 0.7, 1.8, 0.48)
 WEIGHT_FACTORS = WeightSigns(0.58, 0.55, 1.3)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.
 _LEAST_RECOVERY = 0.05
 #: A run is half blind when the parts of its value are this share of the dropped 2-norm, or when it
-#: keeps three times this share of the observable's squares.
-_FAINT = 0.01
+#: keeps this share of the observable's squares.
+_FAINT_VALUE, _FAINT_NORM = 0.003, 0.03
 
 
 def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> CoefficientSigns:
@@ -83,11 +83,10 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
     lost = run.lost_squares
     lost_share, lost_norm = min(lost / problem.squares, 1.0), math.sqrt(lost)
     corrected_change = abs(run.corrected - coarse.corrected)
+    same_terms = _fall(coarse.peak_terms + 1, run.peak_terms + 1)
     returned = min(abs(run.corrected) / problem.norm, 1.0)
-    seen = min(_norm(run.parts) / (_FAINT * lost_norm), 1e9)
-    if lost_share > 1 / 2:
-        seen = min(seen, (1 - lost_share) / (3 * _FAINT))
-    blindness, spread = problem.norm * math.sqrt(lost_share) / (1 + seen**2), _spread(lost, run)
+    seen = min(_norm(run.parts) / (_FAINT_VALUE * lost_norm), (1 - lost_share) / _FAINT_NORM)
+    blindness, spread = problem.norm * math.sqrt(lost_share) / (1 + seen**4), _spread(lost, run)
     # Under random angles a small value is the likely truth, not a sign that paths were missed.
     if blindness > spread and run.parts.any() and traits.has_random_angles(problem.binding):
         blindness = spread
@@ -100,7 +99,8 @@ def coefficient_signs(problem: Problem, rungs: Sequence[Outcome]) -> Coefficient
         add_back=abs(run.add_back.total),
         spread=spread,
         echo=lost_norm * returned**4 * math.sqrt(1 - returned**2),
-        plateau=lost_norm * _fall(lost, coarse.lost_squares) ** 8 * (1 - lost_share) ** 2,
+        plateau=lost_norm
+        * (_fall(lost, coarse.lost_squares) * same_terms**2 * (1 - lost_share)) ** 2,
         blindness=blindness,
     )
 
