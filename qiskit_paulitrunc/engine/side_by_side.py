@@ -51,7 +51,8 @@ def for_each(
         results.append(function(tasks[len(results)], control))
         slow = time.perf_counter() - start > _QUICK_SECONDS
         # The first task also makes the plans that all share, so its time says little.
-        if control.num_threads > 1 and 1 < len(results) < len(tasks) - 1 and slow:
+        has_threads = control.num_threads > 1 and control.cluster is None  # a cluster takes one
+        if has_threads and 1 < len(results) < len(tasks) - 1 and slow:
             count = _TASKS_PER_THREAD * control.num_threads * is_small(results[-1])
             results += _shared_out(function, tasks[len(results) : len(results) + count], control)
     return results
