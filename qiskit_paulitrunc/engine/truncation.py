@@ -49,7 +49,7 @@ class Truncation(NamedTuple):
 class Budget(NamedTuple):
     """Limits past which a run gives up. They do not depend on the machine or on the threads.
 
-    ``work`` is in units of one update of one sparse term, which is about 20 ns of one core.
+    ``work`` is in units of one update of one sparse term, which is 10 to 20 ns of one core.
     The limit on ``terms`` grows by the
     factor ``leeway`` along the circuit: a run that meets it early would go on growing.
     """

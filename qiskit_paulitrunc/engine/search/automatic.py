@@ -225,6 +225,8 @@ class _Search:
 
     def _exact_ladder(self, work: float) -> list[Estimate] | None:
         """Values that are exact but for rounding, if an engine's own search finds them in time."""
+        if traits.has_loops(self._problems[0].binding):  # a network is exact only on a tree
+            return None
         for runner in self._engine_runners(self._goal._replace(precision=0.0)):
             while not runner.limit and runner.spent + runner.ladder.forecast().next_work <= work:
                 runner.climb(self._control, work - runner.spent)

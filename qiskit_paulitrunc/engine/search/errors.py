@@ -67,7 +67,7 @@ class WeightSigns(NamedTuple):
 
 
 #: The factor on each sign. ``benchmarks/fit_errors.py`` fits and prints them.
-COEFFICIENT_FACTORS = CoefficientSigns(0.74, 0.35, 0.3, 0.27, 0.11, 0.7, 1.8, 0.48)
+COEFFICIENT_FACTORS = CoefficientSigns(0.75, 0.34, 0.31, 0.27, 0.1, 0.7, 1.8, 0.48)
 WEIGHT_FACTORS = WeightSigns(0.58, 0.55, 1.3)
 
 #: A finer run is taken to have recovered at least this share of what it still drops.

@@ -18,7 +18,7 @@ from .refinement import PauliLadder, first_threshold
 _RUNG_FACTOR = 8
 #: The work of the next coarser rung, and of the search that checks a weight, as shares of the
 #: run's.
-_RUNG_SHARE, _CROSS_CHECK_SHARE = 0.25, 0.15
+_RUNG_SHARE, _CROSS_CHECK_SHARE = 0.12, 0.15
 #: The work that any check may take, about ten milliseconds, in a pub of up to this many values.
 _LEAST_WORK, _FEW_VALUES = 5e5, 4
 #: Sampled runs take at most this many times the run's own work, so that quick loops stay quick.

@@ -23,7 +23,7 @@ MAX_WORK = 6e9
 #: The heaviest observable that a search by weight can be expected to get past.
 _HEAVIEST_FOR_WEIGHT = 4
 #: The bits by which a rung lowers the threshold: at first, at least and at most.
-_FIRST_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.5, 3.0
+_FIRST_BITS, _LEAST_BITS, _MOST_BITS = 2.0, 1.75, 3.0
 #: The error is expected to go as the threshold to these powers: usually, at worst and at best.
 _ERROR_POWER, _LEAST_ERROR_POWER, _MOST_ERROR_POWER = 0.75, 0.25, 1.5
 #: The work that sampled runs may take in any case, in a search that knows nothing yet.

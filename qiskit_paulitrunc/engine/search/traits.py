@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import rustworkx as rx
 
 from ..chain import FEW_BLOCKS
 from ..problem import Binding
-from ..program import ANGLE_TOLERANCE, QUARTER_TURN, ROTATION, UNITARY, Program, split_angle
+from ..program import (
+    ANGLE_TOLERANCE,
+    BARRIER,
+    QUARTER_TURN,
+    ROTATION,
+    UNITARY,
+    Program,
+    split_angle,
+)
 
 #: Blocks with this share of large entries scramble.
 _SCRAMBLING = 0.3
@@ -81,6 +91,19 @@ def may_be_arithmetic(binding: Binding) -> bool:
     sizes = np.abs(_rests(gates, binding.angles))
     wide, turning = (sizes > QUARTER_TURN / 5).sum(), (sizes > ANGLE_TOLERANCE).sum()
     return gates.links_by_clifford and bool(wide > turning / 20)
+
+
+def has_loops(binding: Binding) -> bool:
+    """Whether the pairs of qubits that gates link form a loop."""
+    program = binding.planner.program
+
+    def look() -> bool:
+        graph = rx.PyGraph(multigraph=False)
+        links = {op.qubits for op in program.ops if op.kind != BARRIER and len(op.qubits) > 1}
+        graph.extend_from_edge_list([pair for qubits in links for pair in pairwise(qubits)])
+        return graph.num_edges() > graph.num_nodes() - rx.number_connected_components(graph)
+
+    return binding.planner.for_program("loops", look, 0)
 
 
 def typical_turn(binding: Binding) -> float:
