@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,6 +96,8 @@ class Settings:
         _check_combination(values)
 
         circuits, model = self.circuits, values["noise_model"]
+        if isinstance(model, Iterator):  # IBM writes zip(layers, maps), which can be read only once
+            model = list(model)
         if changes.keys() & {"noise_model", "readout_error"}:
             noise = None if model is None else Noise(model, values["readout_error"])
             circuits = CircuitCache(noise)

@@ -6,7 +6,7 @@ Neither qiskit-ibm-runtime nor samplomatic is imported. Their objects are read b
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -51,11 +51,12 @@ class _LearnedLayer(NamedTuple):
 
 
 class _Layer(NamedTuple):
-    """A learned layer on one circuit's qubits."""
+    """A learned layer on one circuit's qubits. Its gates are sorted."""
 
-    gates: frozenset[_Gate]
+    gates: list[_Gate]
     noise: Node
     noise_first: bool
+    tag: str | None = None
 
 
 class LearnedNoise:
@@ -145,10 +146,11 @@ class _Placer:
 
     def __init__(self, by_reference: Mapping[str, _Channel], layers: list[_Layer]) -> None:
         self._by_reference, self._layers = by_reference, layers
+        self._active: set[int] = set()  # the qubits of the multi-qubit gates placed so far
         self.noiseless: list[str] = []
 
     def place(self, nodes: Iterator[Node], covered: bool) -> list[Node]:
-        """Take nodes up to the end of their box. In a ``covered`` one, gates need no more noise."""
+        """Add noise to nodes. In a ``covered`` box, gates need no more noise."""
         placed: list[Node] = []
         stretch: list[Node] = []  # No layer reaches across a box or a statement.
         for node in nodes:
@@ -159,30 +161,61 @@ class _Placer:
             stretch = []
             if node[0] == nd.STATEMENT:
                 placed.append(node)
-            elif node[3][0] is None:
-                return placed
             else:
-                placed += self._box(node[3][0], node[1], nodes, covered)
+                placed += self._box(node[3][0], node[1], list(_rest_of_box(nodes)), covered)
         return placed + (stretch if covered else self._in_layers(stretch))
 
-    def _box(self, box: Box, qubits: Qubits, nodes: Iterator[Node], covered: bool) -> list[Node]:
+    def _box(self, box: Box, qubits: Qubits, nodes: list[Node], covered: bool) -> list[Node]:
         channel = None if box.reference is None else self._by_reference.get(box.reference)
-        unknown = channel is None and box.reference is not None and not self._layers
-        inner = self.place(nodes, covered or unknown or channel is not None)
+        layer = None if channel or covered else self._layer_of_box(box, qubits, nodes)
+        by_gates = layer or any(each.gates for each in self._layers)
+        unknown = channel is None and box.reference is not None and not by_gates
+        inner = self.place(iter(nodes), covered or unknown or bool(channel or layer))
+        self._active.update(qubit for _, own in _sorted_gates(nodes) for qubit in own)
         if box.measures and not any(n[0] == nd.MEASURE or _gate_key(n) for n in inner):
             return inner  # Its measurements were final, and their noise goes with them.
         if unknown:
             self.noiseless.append(f"the box with InjectNoise({box.reference!r})")
-        if channel is None:
+        if channel:
+            _check_width(channel, len(qubits), f"the box with InjectNoise({box.reference!r})")
+            noise, noise_first = _noise_node(channel, sorted(qubits)), box.noise_first
+        elif layer:
+            noise, noise_first = layer.noise, layer.noise_first
+        else:
             return inner
-        _check_width(channel, len(qubits), f"the box with InjectNoise({box.reference!r})")
-        noise = _noise_node(channel, sorted(qubits))
-        if box.noise_first != box.dressed_first:
-            return [noise, *inner] if box.noise_first else [*inner, noise]
+        if noise_first != box.dressed_first:
+            return [noise, *inner] if noise_first else [*inner, noise]
         # The noise stands between the box's dressing of one-qubit gates and the rest.
         step = 1 if box.dressed_first else -1
         dressing, rest = _split_dressing(inner[::step])
         return [*dressing, noise, *rest][::step]
+
+    def _layer_of_box(self, box: Box, qubits: Qubits, nodes: list[Node]) -> _Layer | None:
+        """The learned layer with a box's gates and qubits. Among several, that with its tag."""
+        gates, own = _sorted_gates(nodes), set(qubits)
+        same = [each for each in self._layers if each.gates == gates and set(each.noise[1]) == own]
+        tagged = [each for each in same if box.tag is not None and each.tag == box.tag]
+        return next(iter(tagged or (same if gates else ())), None)
+
+    def _layer_among(self, front: Mapping[_Gate, int]) -> _Layer | None:
+        """The largest learned layer whose gates could all run now.
+
+        By default IBM widens a layer to every qubit that has been active so far. So it learns the
+        same gates several times, on more and more qubits, and the active ones tell these apart.
+        """
+        fitting = [
+            layer
+            for layer in self._layers
+            if layer.gates
+            and layer.gates[0] in front
+            and len(front.keys() & layer.gates) == len(layer.gates)
+        ]
+        if not fitting:
+            return None
+        gates = fitting[0].gates
+        self._active.update(qubit for _, qubits in gates for qubit in qubits)
+        same = (layer for layer in fitting if layer.gates == gates)
+        return min(same, key=lambda layer: len(self._active.symmetric_difference(layer.noise[1])))
 
     def _in_layers(self, nodes: list[Node]) -> list[Node]:
         """Run each node as early as it can, and multi-qubit gates in layers with their noise."""
@@ -206,9 +239,10 @@ class _Placer:
                 else:
                     run(at)
                 continue
-            layer = next((each for each in self._layers if front.keys() >= each.gates), None)
+            layer = self._layer_among(front)
             gates = sorted(layer.gates if layer else front, key=front.__getitem__)
             if layer is None:
+                self._active.update(qubit for _, qubits in gates for qubit in qubits)
                 listed = ", ".join(f"{name} on {qubits}" for name, qubits in gates[:3])
                 self.noiseless.append(listed + ", ..." * (len(gates) > 3))
             placed += [layer.noise] if layer and layer.noise_first else []
@@ -216,6 +250,17 @@ class _Placer:
                 run(front.pop(gate))
             placed += [layer.noise] if layer and not layer.noise_first else []
         return placed
+
+
+def _rest_of_box(nodes: Iterator[Node]) -> Iterator[Node]:
+    """Take the nodes of the box that has just begun, and its end."""
+    depth = 0
+    for node in nodes:
+        if node[0] == nd.BOX:
+            depth += 1 if node[3][0] else -1
+            if depth < 0:
+                return
+        yield node
 
 
 def _references(boxes: list[Box]) -> list[str]:
@@ -271,17 +316,22 @@ def _ordered(name: str, qubits: Qubits) -> _Gate:
 
 def _gates_of(circuit: QuantumCircuit) -> list[_Gate]:
     nodes = nd.unroll(Lowering().circuit(circuit), circuit.num_qubits, circuit.num_clbits)
-    return [gate for gate in map(_gate_key, nodes) if gate]
+    return _sorted_gates(nodes)
+
+
+def _sorted_gates(nodes: Iterable[Node]) -> list[_Gate]:
+    return sorted(gate for gate in map(_gate_key, nodes) if gate)
 
 
 def _on_circuit(layer: _LearnedLayer, circuit: QuantumCircuit) -> _Layer | None:
     """A layer on a circuit's qubits, unless it can match nothing there."""
-    if not layer.gates or (layer.box and not set(layer.qubits) <= set(circuit.qubits)):
+    if layer.box and not set(layer.qubits) <= set(circuit.qubits):
         return None
     qubits = [circuit.find_bit(q).index for q in layer.qubits] if layer.box else layer.qubits
-    gates = frozenset(_ordered(name, tuple(qubits[q] for q in own)) for name, own in layer.gates)
+    gates = sorted(_ordered(name, tuple(qubits[q] for q in own)) for name, own in layer.gates)
     if layer.box:
-        return _Layer(gates, _noise_node(layer.channel, sorted(qubits)), layer.box.noise_first)
+        noise = _noise_node(layer.channel, sorted(qubits))
+        return _Layer(gates, noise, layer.box.noise_first, layer.box.tag)
     return _Layer(gates, _noise_node(layer.channel, qubits, circuit.num_qubits), True)
 
 
@@ -304,6 +354,8 @@ def _traced(op: Op, limit: float) -> Op:
 def _items(learned: Any) -> Sequence[Any]:
     if isinstance(learned, list | tuple):
         return learned
+    if isinstance(learned, Iterator):
+        return list(learned)
     if type(learned).__name__ in ("NoiseLearnerResult", "NoiseLearnerV3Results"):
         return learned.data
     return [learned]

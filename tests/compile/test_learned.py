@@ -232,3 +232,44 @@ def test_the_boxes_and_layers_of_samplomatics_transpiler():
             found = estimator.run([(boxed, ["IZI", "ZIZ"])]).result()[0].data.evs
         np.testing.assert_allclose(found, [np.exp(-0.12), 1])
         assert not any("no noise" in str(each.message) for each in caught)
+
+
+def test_the_same_gates_on_more_qubits_are_another_layer():
+    transpiler = pytest.importorskip("samplomatic.transpiler")
+    circuit = QuantumCircuit(3)
+    circuit.cz([0, 1, 0, 1, 0], [1, 2, 1, 2, 1])
+    boxed = transpiler.generate_boxing_pass_manager(twirling_strategy="active_accum").run(circuit)
+    layers, rates = boxed.data[:3], [0.01, 0.02, 0.1]
+    assert [len(layer.qubits) for layer in layers] == [2, 3, 3]
+    maps = [
+        PauliLindbladMap.from_sparse_list([("X", [0], rate)], len(layer.qubits))
+        for layer, rate in zip(layers, rates, strict=True)
+    ]
+    errors = []
+    for width, first, rate in zip([2, 3, 3], [0, 1, 0], rates, strict=True):
+        layer = QuantumCircuit(width)
+        layer.cz(first, first + 1)
+        error = results.PauliLindbladError(PauliList(["X".rjust(width, "I")]), [rate])
+        errors.append(results.LayerError(layer, range(width), error))
+    for each in (circuit, boxed):
+        for noise in (zip(layers, maps, strict=True), errors, errors[::-1]):
+            assert evs(each, "IIZ", noise) == pytest.approx(np.exp(-2 * 0.25))
+
+
+def test_a_box_without_a_reference_takes_its_noise_once_and_inside_its_dressing():
+    circuit = QuantumCircuit(3)
+    with circuit.box([Twirl(dressing="right")]):
+        circuit.cx([0, 0], [1, 1])
+        circuit.h(2)
+    noise = [(circuit.data[0], PauliLindbladMap.from_list([("XII", 0.1), ("IXI", 0.2)]))]
+    np.testing.assert_allclose(evs(circuit, ["XII", "IZI"], noise), np.exp([-0.2, -0.4]))
+
+
+@pytest.mark.skipif(not hasattr(samplomatic, "Tag"), reason="needs a newer samplomatic")
+def test_tags_tell_equal_boxes_apart():
+    circuit = QuantumCircuit(2)
+    for tag in "abb":
+        with circuit.box([Twirl(), samplomatic.Tag(tag)]):
+            circuit.cx(0, 1)
+    noise = [(circuit.data[0], FLIP), (circuit.data[1], FLIP.scale_rates(3))]
+    assert evs(circuit, "ZI", noise) == pytest.approx(np.exp(-0.7))
