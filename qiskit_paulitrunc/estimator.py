@@ -239,6 +239,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
         return {
             "options": store.settings.portable(),
             "unused": dict(store.unused),
+            "noise_path": store.noise_path,
             "warned": sorted(store.warned),
             "attributes": attributes,
         }
@@ -248,6 +249,7 @@ class PauliTruncEstimator(BaseEstimatorV2):
         PauliTruncEstimator.__init__(self, **state["options"])
         store = self.__dict__[_STORE]
         store.unused, store.warned = dict(state.get("unused", {})), set(state.get("warned", ()))
+        store.noise_path = state.get("noise_path", store.noise_path)
 
 
 def _is_assigning_to_itself(estimator: PauliTruncEstimator) -> bool:

@@ -1,6 +1,7 @@
 """Settings that change after construction, and the options of other estimators."""
 
 import copy
+import dataclasses
 import pickle
 import threading
 import warnings
@@ -326,3 +327,28 @@ def test_a_subclass_changes_a_setting_through_options_and_is_told_so():
     with pytest.warns(UserWarning, match="options.max_weight"):
         assert values(estimator, flipped()) == 1
     assert values(estimator, flipped()) == 1 and estimator.max_weight == 0
+
+
+def test_noise_given_in_a_group_follows_the_options_and_copies():
+    warnings.filterwarnings("ignore", "PauliTruncEstimator takes no shots")
+    first = PauliTruncEstimator(options={"run_options": {"noise_model": flips(0.1), "seed": 1}})
+    noisy = values(first, flipped())
+    assert noisy == pytest.approx(-0.8)
+    for options in (first.options, dict(first.options), first.options.copy()):
+        assert values(PauliTruncEstimator(options=options), flipped()) == noisy
+    for each in (copy.copy(first), pickle.loads(pickle.dumps(first)), first):
+        each.options.run_options |= {"seed": 2}
+        assert values(each, flipped()) == noisy and each.options.run_options["seed"] == 2
+        each.options.run_options = {}
+        assert values(each, flipped()) == -1
+
+
+def test_ibms_options_as_a_dict_and_their_set_backend():
+    options = pytest.importorskip("qiskit_ibm_runtime.options")
+    given = dataclasses.asdict(options.EstimatorOptions(simulator={"noise_model": flips(0.1)}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        estimator = PauliTruncEstimator(options=given)
+    assert values(estimator, flipped()) == pytest.approx(-0.8)
+    with pytest.raises(AttributeError, match="from_backend"):
+        estimator.options.simulator.set_backend(GenericBackendV2(2))

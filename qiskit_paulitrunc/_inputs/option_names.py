@@ -78,6 +78,8 @@ def check_name(group: Path, name: Any, error: type[Exception]) -> None:
         return
     if not group and name in ("mode", "backend", "session"):
         raise error(no_backend_message(f"'{name}'"))
+    if (*group, name) == ("simulator", "set_backend"):
+        raise error(no_backend_message("backend"))
     close = difflib.get_close_matches(name, members(group), n=1)
     hint = f"Did you mean '{close[0]}'?" if close else f"The settings are {', '.join(DEFAULTS)}."
     raise error(f"PauliTruncEstimator has no option '{'.'.join((*group, name))}'. {hint}")
@@ -98,6 +100,8 @@ def flattened(path: Path, value: Any) -> Iterator[tuple[Path, Any]]:
         yield path, value
     elif value is not None:
         for name, member in _as_mapping(path, value).items():
+            if name == "_VERSION" or type(member).__name__ == "UnsetType":
+                continue  # as in ``dataclasses.asdict`` of IBM's options
             check_name(path, name, TypeError)
             yield from flattened((*path, name), member)
 

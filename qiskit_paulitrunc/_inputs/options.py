@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import inspect
+import pickle
 import warnings
-from collections.abc import Iterable, Iterator, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +45,8 @@ class OptionStore:
             name = setting_at(path)
             if name is None:
                 unused[path] = value
+            elif name == "noise_model" and name in changes and _is_copy(value, changes[name]):
+                sources[name] = path  # Options that are read list it under both of its names.
             elif name not in changes or is_same(changes[name], DEFAULTS[name]):
                 changes[name], sources[name] = value, path
             elif not is_same(value, changes[name]) and not is_same(value, DEFAULTS[name]):
@@ -72,6 +75,13 @@ class OptionStore:
             level, frame = level + 1, frame.f_back
         warnings.warn(message, stacklevel=level)
         self.warned.add(subject)
+
+
+def _is_copy(first: Any, second: Any) -> bool:
+    """Whether two noise models are equal. IBM's results have no equality of their own."""
+    if first is None or type(first) is not type(second):
+        return False
+    return bool(first == second) or pickle.dumps(first) == pickle.dumps(second)
 
 
 def _under(path: Path, group: Path | None) -> bool:
@@ -111,6 +121,16 @@ class Options(MutableMapping[str, Any]):
         """Put every option of the group back to its default."""
         defaults = {} if self._group else DEFAULTS
         self._store.assign(flattened((), defaults), cleared=self._group)
+
+    def copy(self) -> dict[str, Any]:
+        """The options as a dict, which belongs to no estimator."""
+        return {
+            name: value.copy() if isinstance(value, Options) else value
+            for name, value in self.items()
+        }
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
