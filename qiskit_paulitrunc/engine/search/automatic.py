@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -153,18 +152,26 @@ class _Search:
             return self.by_race(None)
 
     def by_exact_paulis(self, work: float) -> Sequence[Estimate | Hint] | None:
-        """Propagate the pilot exactly. If that ends within ``work``, so should the others."""
-        pilot, is_patient = self._pilot, not self._goal.precision
-        if pilot is None:
-            return None
-        work = max(work, 2 * engines.overhead(pilot))
-        if not (attempt := exact.by_paulis(pilot, work, is_patient, self._control)):
-            return None
-        estimate, work = attempt[0], attempt[1] + engines.overhead(pilot)
-        if self._count > _FEW_OBSERVABLES and (found := self._exact_ladder(2 * self._count * work)):
-            return found
-        rest = self._hint._replace(exact_work=max(self._hint.exact_work, 4 * work))
-        return [estimate if at == self._place else rest for at in range(self._count)]
+        """Propagate the pilot exactly. If that ends within ``work``, so should the others.
+
+        In a long list a few more are tried, and the first that fails becomes the pilot.
+        """
+        is_long = self._count > _FEW_OBSERVABLES
+        others = [self._count * eighths // 8 for eighths in (1, 3, 5, 7)] if is_long else []
+        found: dict[int, Estimate] = {}
+        most = 0.0
+        for place in dict.fromkeys([self._place, *others]):
+            self._place = place
+            if (pilot := self._pilot()) is None:
+                return None
+            allowed, is_patient = max(work, 2 * engines.overhead(pilot)), not self._goal.precision
+            if not (attempt := exact.by_paulis(pilot, allowed, is_patient, self._control)):
+                return None
+            found[place], most = attempt[0], max(most, attempt[1] + engines.overhead(pilot))
+        if is_long and (together := self._exact_ladder(2 * self._count * most)):
+            return together
+        rest = self._hint._replace(exact_work=max(self._hint.exact_work, 4 * most))
+        return [found.get(at, rest) for at in range(self._count)]
 
     def by_race(self, offer: exact.Offer | None) -> list[Estimate | Hint]:
         """Race every method. Pauli propagation runs the pilot alone, and counts for all."""
@@ -174,7 +181,7 @@ class _Search:
             runners.append(Runner(exact.OfferLadder(offer), everyone))
         if goal.moves_state and not any(problem.products for problem in self._problems):
             runners.append(Runner(exact.GroupLadder(self._problems), everyone, is_untried=True))
-        if pilot := self._pilot:
+        if pilot := self._pilot():
             start = _scaled(hint.start, pilot, 1) if hint.start else None
             pauli = PauliLadder(pilot, goal.precision, not goal.for_gradient, start)
             runners.append(Runner(pauli, [self._place], copies=self._count))
@@ -259,7 +266,6 @@ class _Search:
         ladders = filter(None, (engine.ladder(*arguments) for engine in engines.ENGINES))
         return [Runner(ladder, range(self._count), is_untried=True) for ladder in ladders]
 
-    @cached_property
     def _pilot(self) -> Problem | None:
         """The pilot as Pauli strings, unless it has many projectors that a state could read."""
         problem = self._problems[self._place]

@@ -23,6 +23,7 @@ _RUNG_SHARE, _CROSS_CHECK_SHARE = 0.12, 0.15
 _LEAST_WORK, _FEW_VALUES = 5e5, 4
 #: Sampled runs take at most this many times the run's own work, so that quick loops stay quick.
 _SAMPLING_FACTOR = 5
+_LONG_SUM = 50
 
 
 def least_work(num_values: int) -> float:
@@ -124,13 +125,17 @@ def _cross_checked(
 ) -> Estimate:
     """The estimate, with ``std`` raised or lowered by its gap to a quick search's value."""
     work = max(_CROSS_CHECK_SHARE * run.work, work)
-    ladder = PauliLadder(problem, 0.0, True, first_threshold(problem, math.inf))
+    # Start coarse enough that even a long sum gets its three rungs.
+    start = first_threshold(problem, math.inf)
+    if len(problem.weights) > _LONG_SUM:
+        start = start._replace(min_abs_coeff=8 * start.min_abs_coeff)
+    ladder = PauliLadder(problem, 0.0, True, start)
     gap, other_std, count = 0.0, math.inf, 0
     with suppress(OverBudget):
         while gap <= 3 * other_std and ladder.forecast().next_work < math.inf:
             if count >= NUM_RUNGS and ladder.forecast().next_work > work:
                 break
-            work -= ladder.climb(control, Budget(work=max(2 * work, 0) + 10 * _LEAST_WORK))
+            work -= ladder.climb(control, Budget(work=max(2 * work, 0) + _LEAST_WORK))
             (other,), count = ladder.estimates, count + 1
             gap, other_std = abs(estimate.value - other.value), other.std
     std = max(min(estimate.std, math.hypot(gap, other_std)), gap - other_std)

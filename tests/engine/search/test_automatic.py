@@ -132,6 +132,11 @@ def test_many_observables_meet_the_precision_wherever_they_run(method):
             np.testing.assert_allclose(found.evs, alone.evs, atol=1e-12)
 
 
+def test_one_easy_observable_does_not_decide_for_a_long_list():
+    pairs = [pauli("ZZ", [50, qubit], 100) for qubit in range(100) if qubit != 50]
+    assert estimate(ising_chain(100, 10), sites(100) + pairs).metadata["engine"] == "network"
+
+
 def test_a_hard_observable_does_not_spoil_the_easy_ones(monkeypatch):
     monkeypatch.setattr(refinement, "MAX_WORK", 3e7)
     circuit = QuantumCircuit(60).compose(ising_ring(50, 12, 0), range(50))
