@@ -15,7 +15,7 @@ from . import traits
 from .errors import PURE, contradicted, summarise
 
 #: The work that a witness may take, as a share of the run's. The caller sets a least amount.
-_SHARE = 0.1
+_SHARE = 0.05
 #: The impurity from which the mean field may have missed the state.
 _ENTANGLED = 0.1
 #: The work that each run on the circuit's own qubits may take in any case.
