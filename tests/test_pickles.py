@@ -26,6 +26,18 @@ def test_the_pickles_of_the_first_release_open():
     assert stored["propagation"].expectation_value("r") == pytest.approx(sin)
 
 
+def test_the_pickles_of_the_second_release_open():
+    stored = pickle.loads((Path(__file__).parent / "stored" / "0.2.pickle").read_bytes())
+    circuit = QuantumCircuit(1)
+    circuit.rx(0.3, 0)
+    network, pauli = (
+        stored[name].run([(circuit, "Z")]).result()[0] for name in ("network", "pauli")
+    )
+    assert (network.metadata["engine"], pauli.metadata["engine"]) == ("network", "sparse")
+    assert [-network.data.evs, pauli.data.evs] == pytest.approx([np.cos(0.3)] * 2)
+    assert (stored["pauli"].default_precision, stored["pauli"].options.default_shots) == (0.25, 100)
+
+
 class Named(PauliTruncEstimator):
     def __init__(self, name):
         super().__init__(default_precision=0.5)
