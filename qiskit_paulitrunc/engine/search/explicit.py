@@ -23,6 +23,7 @@ _RUNG_SHARE, _CROSS_CHECK_SHARE = 0.12, 0.15
 _LEAST_WORK, _FEW_VALUES = 5e5, 4
 #: Sampled runs take at most this many times the run's own work, so that quick loops stay quick.
 _SAMPLING_FACTOR = 5
+#: A sum of more terms than this starts its quick search at a coarser threshold.
 _LONG_SUM = 50
 
 
@@ -39,11 +40,7 @@ def with_truncation(
     Each check may take a share of the run's work, or ``work`` if that is more.
     """
     run = engines.run(problem, truncation, control)
-    if (
-        run.lost <= NOTHING
-        or run.add_back.impurity < PURE
-        and _keeps_all_terms(problem, truncation)
-    ):
+    if run.lost <= NOTHING or run.add_back.impurity < PURE:
         return summarise(problem, truncation, [run])
     if truncation.max_weight is not None:
         rungs = [run]
@@ -78,10 +75,6 @@ def together(
         )
         for at, problem in enumerate(control.watched(problems))
     ]
-
-
-def _keeps_all_terms(problem: Problem, truncation: Truncation) -> bool:
-    return problem.split_by_weight(truncation.max_weight)[0] is problem
 
 
 def _coarser(truncation: Truncation) -> Truncation:
